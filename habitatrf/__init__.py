@@ -1,0 +1,44 @@
+"""From survey records and map layers to habitat maps, survey strata and abundance.
+
+Conventions: arrays are (y, x) with north up, coordinates are cell centres, distances and depths
+are metres (depth positive down), and a missing value is NaN.
+"""
+
+from importlib import import_module
+from typing import Any
+
+__version__ = "0.1.0"
+
+# Imported on first use, so that the command line starts at once.
+_HOMES = {
+    "HabitatError": "errors",
+    "HabitatWarning": "errors",
+    "InputError": "errors",
+    "Frame": "frame",
+    "read_table": "io.tables",
+    "read_points": "io.points",
+    "open_stack": "io.stack",
+    "write_stack": "io.stack",
+    "write_geotiff": "io.geotiff",
+    "distance_to": "covariates.distance",
+    "resample": "covariates.resample",
+    "sea_floor": "covariates.sea_floor",
+    "sample_stack": "covariates.sampling",
+    "EnsembleForest": "forest.ensemble",
+    "predict_map": "forest.predict",
+    "design_thresholds": "strata.thresholds",
+    "fit_cutoffs": "strata.cutoffs",
+    "classify": "strata.classes",
+    "stratify": "strata.stratify",
+}
+__all__ = sorted(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'habitatrf' has no attribute {name!r}")
+    return getattr(import_module(f"habitatrf.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__

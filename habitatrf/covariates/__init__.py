@@ -1,0 +1,1 @@
+"""Layers on a frame: distances, resampled rasters and sea-floor values."""

@@ -1,0 +1,162 @@
+"""Distance from each cell's centre to the nearest feature."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import xarray as xr
+from pyproj import Geod, Transformer
+
+from habitatrf.covariates.distance_kernel import GROUP, LEAF, TILE, tile_distances
+from habitatrf.covariates.interior import Interior
+from habitatrf.covariates.shapes import dissolve, segment_ends, shapes_on
+from habitatrf.errors import InputError, require_choice, warn
+from habitatrf.frame import Frame
+from habitatrf.geodesy import Ellipsoid
+from habitatrf.io.columns import Filter
+from habitatrf.io.features import FeatureSource, read_features
+from habitatrf.tasks import share
+
+INSIDE_RULES = ("zero", "edge", "signed")
+
+
+@dataclass(frozen=True)
+class _Targets:
+    segments: np.ndarray
+    spheres: np.ndarray
+    interior: Interior
+
+
+def distance_to(
+    frame: Frame,
+    source: FeatureSource | Sequence[FeatureSource],
+    *,
+    inside: str = "zero",
+    where: Filter | None = None,
+    where_not: Filter | None = None,
+    above: float | None = None,
+    below: float | None = None,
+    crs: Any = None,
+    layer: str | None = None,
+) -> xr.DataArray:
+    """Metres from each cell's centre to the nearest point, line, polygon or raster cell. Lazy.
+
+    `source` is a file, a GeoDataFrame, a GeoSeries, a DataArray mask, or a list of them. Features
+    outside the frame count. Distances are geodesic on a lon/lat frame, and straight lines on a
+    projected one. Within a polygon the distance is "zero", the distance to its "edge", or that
+    distance "signed" negative. `where` and `where_not` filter features by their columns; `above`
+    and `below` choose a raster's cells; `crs` overrides a file's own.
+
+    >>> import geopandas, shapely
+    >>> reef = geopandas.GeoSeries([shapely.Point(-87.5, 29.5)], crs="EPSG:4326")
+    >>> frame = Frame.from_bounds((-88, 27, -86, 29), 1)
+    >>> (distance_to(frame, reef) / 1000).values.round().tolist()
+    [[111.0, 148.0], [222.0, 242.0]]
+    """
+    sources: Any = source if isinstance(source, list | tuple) else [source]
+    features = [
+        read_features(
+            item, where=where, where_not=where_not, above=above, below=below, crs=crs, layer=layer
+        )
+        for item in sources
+    ]
+    return distance_to_features(frame, features, inside)
+
+
+def distance_to_features(
+    frame: Frame, features: Sequence[gpd.GeoDataFrame], inside: str
+) -> xr.DataArray:
+    require_choice("inside", inside, INSIDE_RULES)
+    if not features:
+        raise InputError("There is nothing to measure the distance to. Give at least one source.")
+    if not frame.crs.is_geographic:
+        _warn_if_distorted(frame)
+    shapes = np.concatenate([shapes_on(frame, item)[0] for item in features])
+    if inside != "zero":
+        shapes = dissolve(shapes)
+    segments = _segments(frame, segment_ends(shapes))
+    interior = Interior.of(shapes[:0] if inside == "edge" else shapes)
+    targets = share(_Targets(segments, _bounding_spheres(segments), interior))
+    data = frame.map_chunks(partial(_distance, frame, inside), targets, dtype=np.float32)
+    return frame.wrap(data, "distance", units="m")
+
+
+def _segments(frame: Frame, ends: np.ndarray) -> np.ndarray:
+    """The kernel's rows, ordered so that neighbours in the list are neighbours on the map."""
+    ends = ends[np.argsort(_z_order(ends[:, 0]) * 2 + _z_order(ends[:, 1]), kind="stable")]
+    segments = np.zeros((len(ends), 7))
+    for points, (x, y) in ((segments[:, :3], ends.T[:2]), (segments[:, 3:6], ends.T[2:])):
+        if frame.crs.is_geographic:
+            points[:] = Ellipsoid.of(frame.crs).earth_centred(x, y)
+        else:
+            points[:, 0], points[:, 2] = x * frame.metres_per_unit, y * frame.metres_per_unit
+    segments[:, 3:6] -= segments[:, :3]
+    squared = np.einsum("ij,ij->i", segments[:, 3:6], segments[:, 3:6])
+    np.divide(1, squared, out=segments[:, 6], where=squared > 1e-12)
+    return segments
+
+
+def _z_order(values: np.ndarray) -> np.ndarray:
+    """The values as 16-bit numbers with a zero between their bits."""
+    bits = ((values - values.min()) * (65535 / (np.ptp(values) or 1))).astype(np.uint32)
+    for shift, mask in ((8, 0x00FF00FF), (4, 0x0F0F0F0F), (2, 0x33333333), (1, 0x55555555)):
+        bits = (bits | bits << shift) & mask
+    return bits
+
+
+def _bounding_spheres(segments: np.ndarray) -> np.ndarray:
+    starts, ends = segments[:, :3], segments[:, :3] + segments[:, 3:6]
+    groups = np.arange(0, len(segments), GROUP)
+    low = np.minimum.reduceat(np.minimum(starts, ends), groups)
+    high = np.maximum.reduceat(np.maximum(starts, ends), groups)
+    return np.vstack([(low + high).T / 2, np.linalg.norm(high - low, axis=1) / 2]).copy()
+
+
+def _distance(frame: Frame, inside: str, rows: range, columns: range, targets: _Targets) -> np.ndarray:
+    covered = targets.interior.covers(frame, rows, columns)
+    out = np.zeros(covered.shape, np.float32)
+    if inside == "zero" and covered.all():
+        return out
+    widest = int(90 / frame.cell_width) if frame.crs.is_geographic else TILE
+    for top in range(rows.start // TILE * TILE, rows.stop, TILE):
+        for left in range(columns.start // TILE * TILE, columns.stop, TILE):
+            axes = _tile_axes(frame, top, left)
+            start = (rows.start - top, columns.start - left)
+            tile_distances(targets.segments, targets.spheres, *axes, widest, *start, out)
+    if covered.any():
+        np.putmask(out, covered, 0 if inside == "zero" else -out)
+    return out
+
+
+def _tile_axes(frame: Frame, top: int, left: int) -> tuple[np.ndarray, np.ndarray]:
+    """The kernel's `rows` and `columns`, with the frame's last cell repeated to fill a leaf."""
+
+    def indices(start: int, size: int) -> np.ndarray:
+        stop = min(start + TILE, -(-size // LEAF) * LEAF)
+        return np.minimum(np.arange(start, stop), size - 1)
+
+    y, x = frame.y_at(indices(top, frame.shape[0])), frame.x_at(indices(left, frame.shape[1]))
+    if not frame.crs.is_geographic:
+        x, y = x * frame.metres_per_unit, y * frame.metres_per_unit
+        return np.array([np.ones_like(y), y, np.zeros_like(y)]), np.array([x, np.zeros_like(x)])
+    ellipsoid = Ellipsoid.of(frame.crs)
+    along, across = ellipsoid.radii(y)
+    rows = np.array([*ellipsoid.parallel(y), 0.5 / np.sqrt(along * across)])
+    return rows, np.array([np.cos(np.radians(x)), np.sin(np.radians(x))])
+
+
+def _warn_if_distorted(frame: Frame) -> None:
+    west, south, east, north = frame.bounds
+    x, y = (grid.ravel() for grid in np.meshgrid(np.linspace(west, east, 3), np.linspace(south, north, 3)))
+    to_lonlat = Transformer.from_crs(frame.crs, frame.crs.geodetic_crs, always_xy=True).transform
+    geod = frame.crs.get_geod() or Geod(ellps="WGS84")
+    ground = [geod.inv(*to_lonlat(x, y), *to_lonlat(x + dx, y + dy))[2] for dx, dy in ((1, 0), (0, 1))]
+    error = np.nanmax(np.abs(frame.metres_per_unit / np.array(ground) - 1), initial=0)
+    if error > 0.01:
+        warn(
+            f"Distances are measured on the plane of {frame.crs.name}, which is up to {error:.0%} "
+            "off the ground's here. For true distances use a lon/lat frame or a local projection."
+        )

@@ -1,0 +1,180 @@
+"""Distance from every cell of a tile to the nearest of many segments.
+
+A quadtree is descended with a shrinking list of the segments that can still be nearest. Cell
+(i, j) lies at `(rows[0, i] * columns[0, j], rows[0, i] * columns[1, j], rows[1, i])`, which
+describes both an ellipsoid and a plane. `rows[2]` is 1 / (2 x the Earth's radius), or 0 on a plane.
+A segment is a row of its start (3), its extent (3) and 1 / its squared length (0 for a point).
+"""
+
+import numpy as np
+
+from habitatrf.jit import inlined, kernel
+
+LEAF = 16
+TILE = 1024
+GROUP = 64  # segments to a bounding sphere
+_LEVELS = 7  # from TILE down to LEAF
+_SLACK = 0.01  # metres, against rounding
+
+
+@kernel
+def tile_distances(
+    segments: np.ndarray,
+    spheres: np.ndarray,
+    rows: np.ndarray,
+    columns: np.ndarray,
+    widest: int,
+    top: int,
+    left: int,
+    out: np.ndarray,
+) -> None:
+    """Fill `out`, the window of the tile that starts at (top, left).
+
+    Blocks belong to the tile, not to the window, so a cell gets the same bits in any window.
+    Blocks of more than `widest` columns bend too far for their corners to bound them.
+    """
+    height, width = rows.shape[1], columns.shape[1]
+    nearby = _nearby_segments(len(segments), spheres, _ball(rows, columns, 0, 0, TILE, widest))
+    candidates = np.empty((_LEVELS + 1, len(nearby)), np.int32)
+    candidates[0] = nearby
+    lengths = np.full(_LEVELS + 1, len(nearby))
+    reach = np.empty((len(nearby), 4))
+    cells = np.empty((4, LEAF * LEAF), np.float32)
+    pending = [(0, 0, 0)]
+    while pending:
+        level, row, column = pending.pop()
+        side = TILE >> level
+        if row >= min(height, top + out.shape[0]) or row + side <= top:
+            continue
+        if column >= min(width, left + out.shape[1]) or column + side <= left:
+            continue
+        ball = _ball(rows, columns, row, column, side, widest)
+        kept = _prune(segments, candidates, level, lengths[level], ball, reach)
+        lengths[level + 1] = kept
+        if side == LEAF:
+            _place_cells(rows, columns, row, column, ball, cells)
+            for index in range(kept):
+                _try_segment(segments, candidates[level + 1, index], ball, cells)
+            _write_arcs(cells, rows, row, row - top, column - left, out)
+        else:
+            for quarter in range(3, -1, -1):
+                half = side // 2
+                pending.append((level + 1, row + half * (quarter // 2), column + half * (quarter % 2)))
+
+
+@inlined
+def _position(rows: np.ndarray, columns: np.ndarray, row: int, column: int) -> tuple:
+    return rows[0, row] * columns[0, column], rows[0, row] * columns[1, column], rows[1, row]
+
+
+@inlined
+def _ball(rows: np.ndarray, columns: np.ndarray, row: int, column: int, side: int, widest: int) -> tuple:
+    """Centre and radius of a sphere that holds a block's cells."""
+    last_row = min(row + side, rows.shape[1]) - 1
+    last_column = min(column + side, columns.shape[1]) - 1
+    x, y, z = _position(rows, columns, (row + last_row) // 2, (column + last_column) // 2)
+    squared = 0.0 if last_column - column <= widest else 1e18
+    for corner_row in (row, last_row):
+        for corner_column in (column, last_column):
+            corner = _position(rows, columns, corner_row, corner_column)
+            squared = max(squared, (corner[0] - x) ** 2 + (corner[1] - y) ** 2 + (corner[2] - z) ** 2)
+    return x, y, z, 1.001 * np.sqrt(squared)
+
+
+@kernel
+def _nearby_segments(count: int, spheres: np.ndarray, ball: tuple) -> np.ndarray:
+    x, y, z, radius = ball
+    away = np.sqrt((spheres[0] - x) ** 2 + (spheres[1] - y) ** 2 + (spheres[2] - z) ** 2)
+    groups = np.flatnonzero(away - spheres[3] <= (away + spheres[3]).min() + 2 * radius + _SLACK)
+    members = (groups.reshape(-1, 1) * GROUP + np.arange(GROUP)).ravel()
+    return members[members < count]
+
+
+@inlined
+def _prune(
+    segments: np.ndarray, candidates: np.ndarray, level: int, count: int, ball: tuple, reach: np.ndarray
+) -> int:
+    """Copy to the next level the candidates that may be nearest somewhere in the ball.
+
+    Distance to a segment is convex. So across the ball a rival gains on the centre's nearest
+    segment at most the difference of their gradients times the radius, plus a curvature term.
+    """
+    radius = ball[3]
+    nearest, least = 0, np.inf
+    for index in range(count):
+        segment = candidates[level, index]
+        x, y, z = ball[0] - segments[segment, 0], ball[1] - segments[segment, 1], ball[2] - segments[segment, 2]
+        along = x * segments[segment, 3] + y * segments[segment, 4] + z * segments[segment, 5]
+        along = min(max(along * segments[segment, 6], 0.0), 1.0)
+        x -= along * segments[segment, 3]
+        y -= along * segments[segment, 4]
+        z -= along * segments[segment, 5]
+        distance = np.sqrt(x * x + y * y + z * z) + 1e-9
+        scale = 1 / distance
+        reach[index, 0], reach[index, 1], reach[index, 2] = x * scale, y * scale, z * scale
+        reach[index, 3] = distance
+        if distance < least:
+            nearest, least = index, distance
+    curvature = radius * radius / (2 * least)
+    x, y, z = reach[nearest, 0], reach[nearest, 1], reach[nearest, 2]
+    kept = 0
+    for index in range(count):
+        lead = reach[index, 3] - least - _SLACK
+        turn = (reach[index, 0] - x) ** 2 + (reach[index, 1] - y) ** 2 + (reach[index, 2] - z) ** 2
+        candidates[level + 1, kept] = candidates[level, index]
+        kept += (lead <= 2 * radius) & (max(lead - curvature, 0.0) ** 2 <= turn * radius * radius)
+    return kept
+
+
+@inlined
+def _place_cells(
+    rows: np.ndarray, columns: np.ndarray, row: int, column: int, ball: tuple, cells: np.ndarray
+) -> None:
+    """Positions relative to the leaf's centre are small, so float32 holds them to centimetres."""
+    first = np.uint64(column)  # unsigned indices spare the test for negative ones, and vectorise
+    for down in range(LEAF):
+        radius, height = rows[0, row + down], np.float32(rows[1, row + down] - ball[2])
+        for across in range(LEAF):
+            cell = down * LEAF + across
+            cells[0, cell] = radius * columns[0, first + np.uint64(across)] - ball[0]
+            cells[1, cell] = radius * columns[1, first + np.uint64(across)] - ball[1]
+            cells[2, cell] = height
+            cells[3, cell] = np.inf
+
+
+@inlined
+def _try_segment(segments: np.ndarray, segment: int, ball: tuple, cells: np.ndarray) -> None:
+    start_x = np.float32(segments[segment, 0] - ball[0])
+    start_y = np.float32(segments[segment, 1] - ball[1])
+    start_z = np.float32(segments[segment, 2] - ball[2])
+    run_x, run_y = np.float32(segments[segment, 3]), np.float32(segments[segment, 4])
+    run_z, inverse = np.float32(segments[segment, 5]), np.float32(segments[segment, 6])
+    for cell in range(LEAF * LEAF):
+        x, y, z = cells[0, cell] - start_x, cells[1, cell] - start_y, cells[2, cell] - start_z
+        along = (x * run_x + y * run_y + z * run_z) * inverse
+        along = along if along > np.float32(0) else np.float32(0)
+        along = along if along < np.float32(1) else np.float32(1)
+        x, y, z = x - along * run_x, y - along * run_y, z - along * run_z
+        squared = x * x + y * y + z * z
+        cells[3, cell] = squared if squared < cells[3, cell] else cells[3, cell]
+
+
+@inlined
+def _write_arcs(
+    cells: np.ndarray, rows: np.ndarray, row: int, out_row: int, out_column: int, out: np.ndarray
+) -> None:
+    """Turn squared chords into arcs: 2R asin(chord / 2R), by its series where that is exact."""
+    curvature = np.float32(rows[2, row + LEAF // 2])
+    far = 0
+    for cell in range(LEAF * LEAF):
+        sine_squared = cells[3, cell] * curvature * curvature
+        series = np.float32(1 / 6) + sine_squared * (np.float32(3 / 40) + sine_squared * np.float32(15 / 336))
+        cells[0, cell] = np.sqrt(cells[3, cell]) * (np.float32(1) + sine_squared * series)
+        far += sine_squared > np.float32(0.04)
+    if far:
+        for cell in range(LEAF * LEAF):
+            cells[0, cell] = np.arcsin(min(np.sqrt(cells[3, cell]) * curvature, 1.0)) / curvature
+    first, last = max(0, -out_column), min(LEAF, out.shape[1] - out_column)
+    for down in range(max(0, -out_row), min(LEAF, out.shape[0] - out_row)):
+        for across in range(first, last):
+            out[out_row + down, np.uint64(out_column + across)] = cells[0, np.uint64(down * LEAF + across)]

@@ -1,0 +1,82 @@
+"""Survey records from several data sets, joined to the covariates of their cells."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from habitatrf.covariates.sampling import locate_points, values_at
+from habitatrf.errors import InputError
+from habitatrf.frame import Frame, format_bounds
+from habitatrf.io.columns import row_numbers, source_of
+
+FILTERED = "left out by a filter"
+RECORD_COLUMNS = ("dataset", "row", "x", "y", "cell", "response", "reason")
+
+
+@dataclass(frozen=True)
+class DataSet:
+    """Every row of a file: `response` is a count or 1/0, and `wanted` is what filters keep."""
+
+    name: str
+    points: gpd.GeoDataFrame
+    response: np.ndarray
+    wanted: np.ndarray
+
+
+def join_covariates(
+    datasets: Sequence[DataSet], stack: xr.Dataset, covariates: Sequence[str]
+) -> pd.DataFrame:
+    """One row for each row read, with a `reason` that is empty if the row can be used."""
+    frame = Frame.of(stack)
+    records = pd.concat([locate_records(dataset, frame) for dataset in datasets], ignore_index=True)
+    cells = np.where(records["reason"] == "", records["cell"], -1)
+    values = values_at(stack[list(covariates)], *np.divmod(cells, frame.shape[1]))
+    for name in covariates:
+        records[name] = values[name].astype(np.float32)
+        records.loc[(records["reason"] == "") & records[name].isna(), "reason"] = f"no {name} there"
+    return records
+
+
+def locate_records(dataset: DataSet, frame: Frame) -> pd.DataFrame:
+    points = dataset.points
+    rows, columns = locate_points(frame, points)
+    unplaced = (points.geometry.isna() | points.geometry.is_empty).to_numpy()
+    if not (dataset.wanted & (rows >= 0)).any():
+        raise InputError(
+            f"{source_of(points)}: no point ({format_bounds(points.total_bounds)}) is inside the "
+            f"frame ({format_bounds(frame.bounds)}). Check x, y, crs and the sign of longitudes."
+        )
+    reasons = {
+        FILTERED: ~dataset.wanted,
+        "no coordinates": unplaced,
+        "blank count or presence": np.isnan(dataset.response),
+        "outside the frame": rows < 0,
+    }
+    return pd.DataFrame(
+        {
+            "dataset": dataset.name,
+            "row": row_numbers(points),
+            "x": points.geometry.x.to_numpy(),
+            "y": points.geometry.y.to_numpy(),
+            "cell": np.where(rows < 0, -1, rows * frame.shape[1] + columns),
+            "response": dataset.response,
+            "reason": np.select(list(reasons.values()), list(reasons), default=""),
+        }
+    )
+
+
+def summarise_records(records: pd.DataFrame) -> Mapping[str, object]:
+    """Rows read = rows kept + rows dropped, with the dropped ones counted by reason."""
+    kept = records[records["reason"] == ""]
+    return {
+        "read": len(records),
+        "kept": len(kept),
+        "dropped": len(records) - len(kept),
+        "presences": int((kept["response"] > 0).sum()),
+        "absences": int((kept["response"] == 0).sum()),
+        "dropped_by_reason": records["reason"][records["reason"] != ""].value_counts().to_dict(),
+    }

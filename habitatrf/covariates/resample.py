@@ -1,0 +1,53 @@
+"""Rasters on a frame."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from habitatrf.covariates.resampler import Resampler
+from habitatrf.errors import InputError, require_choice
+from habitatrf.frame import Frame
+from habitatrf.io.files import PathLike
+from habitatrf.io.rasters import open_raster
+from habitatrf.tasks import share
+from habitatrf.units import to_metres
+
+METHODS = ("bilinear", "nearest", "average", "mode")
+
+
+def resample(
+    frame: Frame,
+    source: PathLike | xr.DataArray,
+    *,
+    variable: str | int | None = None,
+    method: str | None = None,
+    categorical: bool = False,
+    fill_gaps: float | str = 0,
+    crs: Any = None,
+    nodata: float | None = None,
+) -> xr.DataArray:
+    """Put a raster on the frame, as lazy float32 with NaN where it has no data.
+
+    `method` is "bilinear" (the default), "nearest" (the default if `categorical`), or, for a
+    source finer than the frame, "average" or "mode". Missing cells are never blended in.
+    `fill_gaps`, such as "10km", gives an empty cell the value of the nearest source cell within
+    that distance. `variable` names a variable or band; `crs` and `nodata` add what a file omits.
+
+    >>> coarse = Frame.from_bounds((0, 0, 2, 1), 1).wrap([[10.0, 20.0]])
+    >>> resample(Frame.from_bounds((0, 0, 2.5, 0.5), 0.5), coarse).values.tolist()
+    [[10.0, 12.5, 17.5, 20.0, nan]]
+    """
+    method = method or ("nearest" if categorical else "bilinear")
+    require_choice("method", method, METHODS)
+    if categorical and method not in ("nearest", "mode"):
+        raise InputError(f'method = "{method}" would blend categories. Use "nearest" or "mode".')
+    raster = open_raster(source, variable=variable, crs=crs, nodata=nodata)
+    resampler = Resampler.plan(frame, raster, method, to_metres(fill_gaps, "fill_gaps"))
+    data = frame.map_chunks(_resample, share(resampler), dtype=np.float32)
+    attrs = {key: raster.data.attrs[key] for key in ("units",) if key in raster.data.attrs}
+    return frame.wrap(data, str(raster.data.name or "resampled"), **attrs)
+
+
+def _resample(rows: range, columns: range, resampler: Resampler) -> np.ndarray:
+    return resampler.window(rows, columns)

@@ -1,0 +1,155 @@
+"""Putting one window of a raster onto a frame."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+
+from habitatrf.covariates.resample_kernel import nearest_valid, sample, summarise
+from habitatrf.errors import InputError
+from habitatrf.frame import Frame, format_bounds, metres_per_unit
+from habitatrf.geodesy import Ellipsoid
+from habitatrf.io.projection import Projection, projection_onto
+from habitatrf.io.rasters import Raster
+
+_MOST_SAMPLES = 1 << 22  # source cells or sample points held at once, however fine the source
+
+
+@dataclass(frozen=True)
+class Resampler:
+    frame: Frame
+    raster: Raster
+    projection: Projection
+    method: str
+    fill_metres: float
+    cells_per_side: float  # source cells across one cell of the frame
+    extent: tuple[range, range]  # the source's rows and columns that the frame can need
+
+    @classmethod
+    def plan(cls, frame: Frame, raster: Raster, method: str, fill_metres: float) -> "Resampler":
+        projection = projection_onto(frame, raster.crs, raster.source)
+        draft = cls(frame, raster, projection, method, fill_metres, 1, (range(0), range(0)))
+        probes = [np.linspace(-0.5, size - 0.5, 33) for size in frame.shape]
+        rows, columns = draft._exact_positions(*np.meshgrid(frame.x_at(probes[1]), frame.y_at(probes[0])))
+        if not all(draft._reach(rows, columns, margins=(0, 0))):
+            raise InputError(
+                f"{raster.source} ({format_bounds(raster.bounds)}, {raster.crs.name}) does not "
+                f"overlap the frame ({format_bounds(frame.bounds)}, {frame.crs.name}). "
+                "Check the frame's bounds and the raster's crs."
+            )
+        steps = [
+            np.nanmedian(np.hypot(np.diff(rows, axis=axis), np.diff(columns, axis=axis))) * 32 / size
+            for axis, size in enumerate(frame.shape)
+        ]
+        extent = draft._reach(rows, columns, draft._margins(rows))
+        return cls(frame, raster, projection, method, fill_metres, float(max(steps)), extent)
+
+    def window(self, rows: range, columns: range, levels: np.ndarray | None = None) -> np.ndarray:
+        """The frame's cells in a window, at fractional `levels` if the raster has depth."""
+        per_side = self._samples_per_side()
+        cost = len(rows) * len(columns) * max(per_side, self.cells_per_side) ** 2
+        if cost > _MOST_SAMPLES and len(rows) * len(columns) > 1:
+            return self._window_in_halves(rows, columns, levels)
+        source_rows, source_columns = self._positions(np.array(rows), np.array(columns))
+        margins = self._margins(source_rows)
+        reach = self._reach(source_rows, source_columns, margins)
+        shape = (len(rows), len(columns))
+        if not all(reach):
+            return np.full(shape, np.nan, np.float32)
+        values = self.raster.read(*reach).reshape(-1, len(reach[0]), len(reach[1]))
+        valid = ~np.isnan(values[0])
+        if not valid.any():
+            return np.full(shape, np.nan, np.float32)
+        corner = (reach[0].start, reach[1].start)
+
+        def at(row_positions: np.ndarray, column_positions: np.ndarray, bilinear: bool) -> np.ndarray:
+            depth = np.zeros(()) if levels is None else levels
+            return sample(values, *corner, *_alike(depth, row_positions, column_positions), bilinear)
+
+        if per_side > 1:
+            offsets = (np.arange(per_side) + 0.5) / per_side - 0.5
+            fine = self._positions(*(np.add.outer(axis, offsets).ravel() for axis in (rows, columns)))
+            out = summarise(at(*fine, False), per_side, self.method == "mode")
+        else:
+            out = at(source_rows, source_columns, self.method == "bilinear")
+        if self.fill_metres and (gaps := np.isnan(out)).any():
+            sizes = self._cell_metres(np.array(reach[0]))
+            positions = _alike(source_rows, source_columns)
+            donors = nearest_valid(valid, *corner, *positions, *sizes, self.fill_metres, gaps)
+            np.copyto(out, at(*donors, False), where=gaps)
+        return out
+
+    def _window_in_halves(self, rows: range, columns: range, levels: np.ndarray | None) -> np.ndarray:
+        axis = int(len(columns) > len(rows))
+        middle = len((rows, columns)[axis]) // 2
+        halves = []
+        for half in (slice(middle), slice(middle, None)):
+            cut = (slice(None), half) if axis else (half, slice(None))
+            part = None if levels is None else levels[cut]
+            halves.append(self.window(rows[cut[0]], columns[cut[1]], part))
+        return np.concatenate(halves, axis=axis)
+
+    def _samples_per_side(self) -> int:
+        """Every source cell is sampled, and equally often where the two grids nest."""
+        if self.method not in ("average", "mode"):
+            return 1
+        whole = math.ceil(self.cells_per_side - 1e-3)
+        return whole * math.ceil(4 / whole) if self.cells_per_side > 0.1 else 1
+
+    def _positions(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Fractional source rows and columns, which broadcast to the window's shape."""
+        if not self.projection.steps:
+            return self._exact_positions(self.frame.x_at(columns)[None], self.frame.y_at(rows)[:, None])
+        source_rows, source_columns = self.frame.smooth_field(self._exact_positions, rows, columns)
+        return source_rows, source_columns
+
+    def _exact_positions(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        west, south, east, north = self.frame.bounds
+        middle, _ = self.projection.to_source((west + east) / 2, (south + north) / 2)
+        x, y = (np.where(np.isfinite(axis), axis, np.nan) for axis in self.projection.to_source(x, y))
+        return self.raster.y.position(y), self.raster.x.position(x, near=float(middle))
+
+    def _margins(self, source_rows: np.ndarray) -> tuple[float, float]:
+        """How many source rows and columns beyond its centre can matter to a cell."""
+        margin = 2 + self.cells_per_side
+        known = source_rows[np.isfinite(source_rows)]
+        if not self.fill_metres or not known.size:
+            return margin, margin
+        ends = np.array([known.min(), known.max()])
+        rows = margin + 1.02 * self.fill_metres / self._cell_metres(ends)[0].min()
+        _, widths = self._cell_metres(ends + np.array([-rows, rows]))
+        return rows, margin + self.fill_metres / widths.min()
+
+    def _reach(
+        self, rows: np.ndarray, columns: np.ndarray, margins: tuple[float, float]
+    ) -> tuple[range, range]:
+        """The source's cells around some positions, with a rim of one cell past its edges."""
+        spans = []
+        for axis, positions, margin in zip((self.raster.y, self.raster.x), (rows, columns), margins, strict=True):
+            low = np.fmin.reduce(positions, axis=None) - margin
+            high = np.fmax.reduce(positions, axis=None) + margin
+            first, last = (-axis.size, 2 * axis.size) if axis.periodic else (0, axis.size - 1)
+            overlaps = high > first - 0.5 and low < last + 0.5
+            spans.append(
+                range(max(math.floor(low), first - 1), min(math.ceil(high), last + 1) + 1)
+                if overlaps
+                else range(0)
+            )
+        return spans[0], spans[1]
+
+    def _cell_metres(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Height and width of the source's cells in the given rows."""
+        x, y, crs = self.raster.x, self.raster.y, self.raster.crs
+        index = np.clip(np.round(rows).astype(int), 0, y.size - 1)
+        heights = np.abs(y.edges[index + 1] - y.edges[index])
+        if not crs.is_geographic:
+            return heights * metres_per_unit(crs), np.full(len(index), abs(x.step) * metres_per_unit(crs))
+        along, across = Ellipsoid.of(crs).radii(y.centres[index])
+        shrink = np.maximum(np.cos(np.radians(y.centres[index])), 1e-3)
+        return np.radians(heights) * along, np.radians(abs(x.step)) * across * shrink
+
+
+def _alike(*arrays: np.ndarray) -> list[np.ndarray]:
+    """Views of one shape, without copies."""
+    shape = np.broadcast_shapes(*(array.shape for array in arrays))
+    return [np.broadcast_to(array, shape) for array in arrays]

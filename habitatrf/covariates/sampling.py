@@ -1,0 +1,73 @@
+"""A stack's values at points."""
+
+from functools import partial
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from habitatrf.errors import InputError
+from habitatrf.frame import Frame
+from habitatrf.io.columns import source_of
+from habitatrf.io.projection import projection_onto
+from habitatrf.tasks import Job, run_jobs
+
+
+def sample_stack(stack: xr.Dataset, points: gpd.GeoDataFrame | gpd.GeoSeries) -> pd.DataFrame:
+    """Each layer's value in the cell under each point, and that cell's number in `cell`.
+
+    A point outside the frame, or without coordinates, gets NaN and cell -1. Only chunks that
+    hold points are computed. Pass `cell` as `groups` when fitting.
+    """
+    frame = Frame.of(stack)
+    rows, columns = locate_points(frame, points)
+    table = pd.DataFrame(values_at(stack, rows, columns), index=points.index)
+    table["cell"] = np.where(rows < 0, -1, rows * frame.shape[1] + columns)
+    return table
+
+
+def locate_points(frame: Frame, points: gpd.GeoDataFrame | gpd.GeoSeries) -> tuple[np.ndarray, np.ndarray]:
+    """Rows and columns of points in any CRS; -1 outside the frame."""
+    if points.crs is None:
+        raise InputError("The points have no CRS. Set it with .set_crs().")
+    projection = projection_onto(frame, points.crs, source_of(points))
+    geometry = points.geometry
+    return frame.locate(*projection.to_frame(geometry.x.to_numpy(), geometry.y.to_numpy()))
+
+
+def values_at(stack: xr.Dataset, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
+    """Each layer's values in the given cells; NaN where the row is -1."""
+    layers = {
+        str(name): layer.transpose("y", "x").chunk().data
+        for name, layer in stack.data_vars.items()
+        if set(layer.dims) == {"y", "x"}
+    }
+    values = {name: np.full(len(rows), np.nan) for name in layers}
+    inside = np.flatnonzero(rows >= 0)
+    jobs, targets = [], []
+    for name, layer in layers.items():
+        tops, lefts = (np.cumsum((0, *sizes)) for sizes in layer.chunks)
+        blocks = pd.DataFrame(
+            {
+                "down": np.searchsorted(tops, rows[inside], side="right") - 1,
+                "across": np.searchsorted(lefts, columns[inside], side="right") - 1,
+            }
+        )
+        for (down, across), members in blocks.groupby(["down", "across"]).indices.items():
+            chosen = inside[members]
+            pick = partial(_pick, rows[chosen] - tops[down], columns[chosen] - lefts[across])
+            jobs.append(Job(pick, [(layer.name, int(down), int(across))]))
+            targets.append((name, chosen))
+
+    def receive(number: int, picked: Any) -> None:
+        name, chosen = targets[number]
+        values[name][chosen] = picked
+
+    run_jobs(jobs, layers.values(), receive, description="Sampling the layers")
+    return values
+
+
+def _pick(rows: np.ndarray, columns: np.ndarray, block: np.ndarray) -> np.ndarray:
+    return block[rows, columns]

@@ -1,0 +1,82 @@
+"""An ocean model's values at the sea floor."""
+
+import uuid
+from dataclasses import replace
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import numpy as np
+import xarray as xr
+
+from habitatrf.covariates.resampler import Resampler
+from habitatrf.errors import InputError
+from habitatrf.frame import Frame
+from habitatrf.io.axes import Axis
+from habitatrf.io.ocean import Ocean, OceanSource, open_ocean
+from habitatrf.tasks import share
+from habitatrf.units import to_metres
+
+
+def sea_floor(
+    frame: Frame,
+    source: OceanSource,
+    depth: xr.DataArray,
+    *,
+    variable: str | None = None,
+    fill_gaps: float | str = 0,
+    crs: Any = None,
+) -> xr.DataArray:
+    """The mean over time of a 3-D or 4-D ocean variable, at each cell's own depth. Lazy.
+
+    `depth` is a layer on the frame, in metres down. Values are interpolated between levels, and
+    below a water column's last valid level keep its value. Land (a negative depth) gets NaN.
+    `source` is a file, a list of files or a DataArray; `fill_gaps` works as in `resample`.
+    """
+    if depth.shape != frame.shape or not np.allclose(Frame.of(depth).bounds, frame.bounds):
+        raise InputError("depth must be a layer on the same frame. Make it with resample.")
+    ocean = open_ocean(source, variable=variable, crs=crs)
+    plan = Resampler.plan(frame, ocean.grid, "bilinear", to_metres(fill_gaps, "fill_gaps"))
+    averaged = dask.delayed(_averaged)(
+        share(plan), share(ocean), dask_key_name=f"ocean-mean-{uuid.uuid4().hex}"
+    )
+    data = frame.map_chunks(
+        partial(_sea_floor, ocean.depths), da.asarray(depth.data), averaged, dtype=np.float32
+    )
+    attrs = {key: ocean.grid.data.attrs[key] for key in ("units",) if key in ocean.grid.data.attrs}
+    return frame.wrap(data, str(ocean.grid.data.name or "sea_floor"), **attrs)
+
+
+def _averaged(plan: Resampler, ocean: Ocean) -> Resampler:
+    """The plan, reading from the mean of just the water columns under the frame."""
+    rows, columns = plan.extent
+    mean = ocean.mean_over_time(rows, columns)
+    _fill_water_columns(mean, ocean.depths)
+    x, y = _part_of(plan.raster.x, columns), _part_of(plan.raster.y, rows)
+    return replace(plan, raster=replace(plan.raster, data=xr.DataArray(mean), x=x, y=y, nodata=()))
+
+
+def _part_of(axis: Axis, cells: range) -> Axis:
+    """The axis of a window, which may run past the ends."""
+    index = np.array(cells)
+    inside = np.clip(index, 0, axis.size - 1)
+    ends = np.diff(axis.edges)[np.where(index < 0, 0, -1)]
+    part = Axis.from_centres(axis.centres[inside] + (index - inside) * ends, "", axis.step)
+    return replace(part, longitude=axis.longitude)
+
+
+def _fill_water_columns(values: np.ndarray, depths: np.ndarray) -> None:
+    """Interpolate across missing levels, and keep the last valid value beyond them."""
+    gappy = np.isnan(values).any(axis=0) & ~np.isnan(values).all(axis=0)
+    for row, column in np.argwhere(gappy):
+        profile = values[:, row, column]
+        valid = ~np.isnan(profile)
+        profile[:] = np.interp(depths, depths[valid], profile[valid])
+
+
+def _sea_floor(
+    depths: np.ndarray, rows: range, columns: range, depth: np.ndarray, resampler: Resampler
+) -> np.ndarray:
+    levels = np.where(depth >= 0, np.interp(depth, depths, np.arange(len(depths))), np.nan)
+    return resampler.window(rows, columns, levels)

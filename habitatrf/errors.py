@@ -1,0 +1,83 @@
+"""What habitatrf tells its user: errors, warnings and notes."""
+
+import difflib
+import logging
+import warnings
+from collections.abc import Collection, Iterable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+
+
+class HabitatError(Exception):
+    """Base of every error that habitatrf raises on purpose."""
+
+
+class InputError(HabitatError, ValueError):
+    """The user's input is at fault. The message names the file, the row or key, and the fix."""
+
+
+class HabitatWarning(UserWarning):
+    """Something was dropped, filled or assumed, and may change the result."""
+
+
+@dataclass
+class Messages:
+    warnings: list[str] = field(default_factory=list)
+    notes: list[str] = field(default_factory=list)
+
+
+_collectors: list[Messages] = []
+
+
+@contextmanager
+def collect_messages() -> Iterator[Messages]:
+    """Gather warnings and notes in place of showing them. The innermost collector gets them."""
+    _collectors.append(Messages())
+    try:
+        yield _collectors[-1]
+    finally:
+        _collectors.pop()
+
+
+def warn(message: str) -> None:
+    """Report something that the user should look at."""
+    if not _collectors:
+        warnings.warn(message, HabitatWarning, stacklevel=3)
+    elif message not in _collectors[-1].warnings:
+        _collectors[-1].warnings.append(message)
+
+
+def note(message: str) -> None:
+    """Record an ordinary decision, such as the datum shift used."""
+    logging.getLogger("habitatrf").info(message)
+    if _collectors and message not in _collectors[-1].notes:
+        _collectors[-1].notes.append(message)
+
+
+def listing(items: Iterable[object], most: int = 12) -> str:
+    """The first few items, for a message.
+
+    >>> listing(range(5), most=3)
+    '0, 1, 2 and 2 more'
+    """
+    every = list(items)
+    shown = ", ".join(str(item) for item in every[:most])
+    return shown if len(every) <= most else f"{shown} and {len(every) - most:,} more"
+
+
+def suggest(word: object, choices: Iterable[object]) -> str:
+    """A sentence that offers the nearest choice, or else lists them.
+
+    >>> suggest("n_tree", ["n_trees", "n_forests"])
+    "Did you mean 'n_trees'?"
+    """
+    by_lower = {str(choice).lower(): str(choice) for choice in choices}
+    close = difflib.get_close_matches(str(word).lower(), by_lower, n=1)
+    if close:
+        return f"Did you mean {by_lower[close[0]]!r}?"
+    return f"Choose from: {listing(map(repr, by_lower.values()), most=30)}."
+
+
+def require_choice(option: str, value: object, choices: Collection[str]) -> None:
+    if value not in choices:
+        raise InputError(f"{option} cannot be {value!r}. {suggest(value, choices)}")

@@ -1,0 +1,1 @@
+"""The ensemble of balanced random forests, and its maps."""

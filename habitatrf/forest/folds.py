@@ -1,0 +1,63 @@
+"""Dealing rows into folds."""
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from habitatrf.errors import InputError, warn
+
+
+def group_rows(values: np.ndarray, groups: ArrayLike | None, n_folds: int) -> np.ndarray:
+    """A number for each row, shared by rows that must stay in one fold.
+
+    Without `groups`, rows with identical covariates are taken to be one site: split over folds,
+    a site would be scored by a forest that had seen it.
+    """
+    if groups is not None:
+        labels = np.asarray(groups)
+        if labels.shape != (len(values),) or pd.isna(labels).any():
+            raise InputError(f"groups must give one label for each of the {len(values):,} rows.")
+        return pd.factorize(labels)[0]
+    sites = np.unique(values, axis=0, return_inverse=True)[1].ravel()
+    if sites.max() + 1 >= min(n_folds, len(values)):
+        return sites
+    warn(
+        f"The covariates take only {sites.max() + 1} different combinations, so rows are dealt "
+        "into folds one by one. If sites are repeated, pass groups."
+    )
+    return np.arange(len(values))
+
+
+def deal_folds(
+    presence: np.ndarray, groups: np.ndarray, n_folds: int, random: np.random.Generator
+) -> np.ndarray:
+    """Each row's fold: groups stay whole, and each class is spread as evenly as they allow."""
+    sizes = np.stack([np.bincount(groups, presence == label) for label in (0, 1)], axis=1)
+    if len(sizes) < n_folds:
+        raise InputError(
+            f"{len(sizes)} sites cannot fill n_forests = {n_folds} folds. Add data or lower n_forests."
+        )
+    shares = sizes / sizes.sum(axis=0)
+    order = random.permutation(len(sizes))
+    order = order[np.argsort(-shares[order].sum(axis=1), kind="stable")]
+    loads, fold_of = np.zeros((n_folds, 2)), np.empty(len(sizes), np.int32)
+    for group in order:
+        # The small second term sends a group to the emptier of two equally good folds.
+        fold_of[group] = np.argmin(loads @ (shares[group] + 1e-6 * shares[group].sum()))
+        loads[fold_of[group]] += shares[group]
+    return fold_of[groups]
+
+
+def check_folds(folds: np.ndarray, presence: np.ndarray, n_folds: int) -> None:
+    for label, name in enumerate(("absences", "presences")):
+        holders = np.unique(folds[presence == label])
+        if len(holders) < 2:
+            raise InputError(
+                f"All the {name} are in one fold, so its forest would have none to learn from. "
+                f"Add {name} from other sites."
+            )
+        if len(holders) < n_folds:
+            warn(
+                f"{n_folds - len(holders)} of {n_folds} folds hold no {name}, so their forests "
+                "have no AUC of their own. The pooled scores stand."
+            )

@@ -1,0 +1,45 @@
+"""Growing one forest's trees on balanced bags."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from sklearn.tree import DecisionTreeClassifier
+
+from habitatrf.forest.trees import Trees
+
+
+@dataclass(frozen=True)
+class Training:
+    """One forest's rows, with categories already turned into rates."""
+
+    values: np.ndarray  # float32 (row, covariate)
+    presence: np.ndarray  # uint8
+    max_features: int
+    max_per_class: int | None
+    seed: tuple[int, int]  # the ensemble's, and the forest's number
+
+    @cached_property
+    def class_rows(self) -> list[np.ndarray]:
+        return [np.flatnonzero(self.presence == label) for label in (0, 1)]
+
+    def draw_bag(self, tree: int) -> tuple[np.ndarray, int]:
+        """How often a tree draws each row, and the seed of its choices of covariates.
+
+        Every tree has its own random stream, so it is the same tree on any worker.
+        """
+        entropy, forest = self.seed
+        random = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(forest, tree)))
+        draws = min(*map(len, self.class_rows), self.max_per_class or len(self.presence))
+        drawn = np.concatenate([random.choice(rows, draws) for rows in self.class_rows])
+        return np.bincount(drawn, minlength=len(self.presence)), int(random.integers(2**31))
+
+    def grow(self, trees: range) -> Trees:
+        return Trees.join([Trees.from_sklearn(self.sklearn_tree(tree).tree_) for tree in trees])
+
+    def sklearn_tree(self, tree: int) -> DecisionTreeClassifier:
+        weights, seed = self.draw_bag(tree)
+        bag = np.flatnonzero(weights)
+        grower = DecisionTreeClassifier(max_features=self.max_features, random_state=seed)
+        values = np.asfortranarray(self.values[bag])
+        return grower.fit(values, self.presence[bag], weights[bag].astype(float), check_input=False)

@@ -1,0 +1,110 @@
+"""A few operations on LLVM's generic vectors, which every processor can compile.
+
+Arrays must be contiguous, and offsets count elements from their start. Nothing checks bounds.
+"""
+
+from typing import Any
+
+from llvmlite import ir
+from numba import types
+from numba.extending import intrinsic
+
+_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+
+
+def _pointer(context: Any, builder: Any, signature: Any, args: Any, at: int, kind: Any) -> Any:
+    """A pointer to `kind`, into the array that is argument `at`, offset by the next argument."""
+    data = context.make_array(signature.args[at])(context, builder, args[at]).data
+    offset = context.cast(builder, args[at + 1], signature.args[at + 1], types.int64)
+    return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
+
+
+def _repeat(builder: Any, value: Any, lanes: int) -> Any:
+    empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
+    first = builder.insert_element(empty, value, _INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, lanes), None))
+
+
+def _comparison(lanes: int) -> Any:
+    @intrinsic
+    def at_most(_: Any, values: Any, offset: Any, threshold: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+            vector = ir.VectorType(ir.FloatType(), lanes)
+            loaded = builder.load(_pointer(context, builder, signature, args, 0, vector), align=4)
+            flags = builder.fcmp_ordered("<=", loaded, _repeat(builder, args[2], lanes))
+            bits = builder.bitcast(flags, ir.IntType(lanes))
+            return bits if lanes == 64 else builder.zext(bits, _INT64)
+
+        return types.uint64(values, offset, types.float32), generate
+
+    return at_most
+
+
+# (values, offset, threshold) -> a bit for each of 16 or 64 float32 values at most the threshold
+at_most_16, at_most_64 = _comparison(16), _comparison(64)
+
+
+@intrinsic
+def select_256(
+    _: Any, masks: Any, mask: Any, rows: Any, chosen: Any, same: Any, other: Any, out: Any, at: Any
+) -> Any:
+    """out[at] = rows[chosen] where masks[mask] has a bit, else same[other]; four uint64 each."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(_INT64, 4)
+        pointers = [_pointer(context, builder, signature, args, i, vector) for i in (0, 2, 4, 6)]
+        bits, ones, zeros = (builder.load(pointer, align=8) for pointer in pointers[:3])
+        blend = builder.or_(builder.and_(bits, ones), builder.and_(builder.not_(bits), zeros))
+        builder.store(blend, pointers[3], align=8)
+        return context.get_dummy_value()
+
+    return types.void(masks, mask, rows, chosen, same, other, out, at), generate
+
+
+@intrinsic
+def add_bits_64(_: Any, counters: Any, offset: Any, bits: Any) -> Any:
+    """Add each of 64 bits to its own uint8 counter."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(8), 64)
+        pointer = _pointer(context, builder, signature, args, 0, vector)
+        ones = builder.zext(builder.bitcast(args[2], ir.VectorType(ir.IntType(1), 64)), vector)
+        builder.store(builder.add(builder.load(pointer, align=1), ones), pointer, align=1)
+        return context.get_dummy_value()
+
+    return types.void(counters, offset, types.uint64), generate
+
+
+@intrinsic
+def count_bits(_: Any, bits: Any) -> Any:
+    return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
+
+
+@intrinsic
+def lowest_bit(_: Any, bits: Any) -> Any:
+    """The position of the lowest set bit, of a word that has one."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        return builder.cttz(args[0], ir.IntType(1)(1))
+
+    return types.int64(types.uint64), generate
+
+
+@intrinsic
+def make_step(_: Any, threshold: Any, code: Any) -> Any:
+    """A split as one int64: its float32 threshold above its code."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.zext(builder.bitcast(args[0], _INT32), _INT64)
+        return builder.or_(builder.shl(bits, _INT64(32)), args[1])
+
+    return types.int64(types.float32, types.int64), generate
+
+
+@intrinsic
+def threshold_of(_: Any, step: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        bits = builder.trunc(builder.lshr(args[0], _INT64(32)), _INT32)
+        return builder.bitcast(bits, ir.FloatType())
+
+    return types.float32(types.int64), generate

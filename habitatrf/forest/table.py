@@ -1,0 +1,72 @@
+"""A user's table of covariates, checked and turned into float32."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from habitatrf.errors import InputError, listing, suggest, warn
+from habitatrf.forest.categories import level_numbers, levels_of
+from habitatrf.io.columns import name_rows
+
+
+def as_table(covariates: Any) -> pd.DataFrame:
+    if sparse.issparse(covariates):
+        raise InputError("X is sparse. Pass a dense array or a DataFrame.")
+    if not isinstance(covariates, pd.DataFrame):
+        array = np.asarray(covariates)
+        if array.ndim != 2:
+            raise InputError("X must have a row per sample and a column per covariate. Reshape your data.")
+        covariates = pd.DataFrame(array).infer_objects()
+    if 0 in covariates.shape or covariates.columns.has_duplicates:
+        raise InputError(f"X of shape {covariates.shape} needs rows, and columns that differ in name.")
+    for name, column in covariates.items():
+        if column.isna().any():
+            raise InputError(
+                f"{name_rows(covariates, column.isna())}: {name} is missing (NaN). "
+                "Drop those rows, or fill them."
+            )
+    return covariates
+
+
+def find_levels(table: pd.DataFrame, categorical: Sequence[str | int] | None) -> dict[int, list[Any]]:
+    """The levels of each column that is named in `categorical`, or is text or a category."""
+    names = list(table.columns)
+    chosen = set()
+    for item in [categorical] if isinstance(categorical, str) else list(categorical or ()):
+        if item not in names and item not in range(len(names)):
+            raise InputError(f"categorical names {item!r}, which is no column. {suggest(item, names)}")
+        chosen.add(names.index(item) if item in names else int(item))
+    for place, (name, column) in enumerate(table.items()):
+        if place in chosen or pd.api.types.is_numeric_dtype(column):
+            continue
+        words = pd.to_numeric(column.astype(object), errors="coerce").isna()
+        if column.dtype != "category" and words.mean() < 0.5:
+            raise InputError(
+                f"{name} holds numbers as text{f', and {column[words].iloc[0]!r}' if words.any() else ''}. "
+                "Convert it to numbers, or name it in categorical."
+            )
+        chosen.add(place)
+    return {place: levels_of(table.iloc[:, place]) for place in sorted(chosen)}
+
+
+def encode(table: pd.DataFrame, levels: Mapping[int, Sequence[Any]]) -> np.ndarray:
+    """The table as float32, with a level's number for each category."""
+    values = np.empty(table.shape, np.float32)
+    for place, (name, column) in enumerate(table.items()):
+        if place in levels:
+            values[:, place] = level_numbers(column, levels[place])
+            unseen = values[:, place] == len(levels[place])
+            if unseen.any():
+                warn(
+                    f"{unseen.sum():,} rows have a {name} that the model never saw "
+                    f"({listing(column[unseen].unique())}); it is treated as an average category."
+                )
+            continue
+        with np.errstate(over="ignore"):
+            values[:, place] = pd.to_numeric(column, errors="coerce").to_numpy(float)
+        if (wrong := ~np.isfinite(values[:, place])).any():
+            raise InputError(f"{name_rows(table, wrong)}: {name} is infinite (inf) or no number. Correct it.")
+    return values

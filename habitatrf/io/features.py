@@ -1,0 +1,107 @@
+"""Shapes from any kind of source: a vector file, a table of points or a raster mask."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import rasterio.features
+import shapely
+import xarray as xr
+from affine import Affine
+
+from habitatrf.errors import InputError, note
+from habitatrf.io.columns import Filter, matches_filters
+from habitatrf.io.files import PathLike
+from habitatrf.io.points import read_points
+from habitatrf.io.rasters import Raster, is_raster, open_raster
+from habitatrf.io.tables import is_table
+from habitatrf.io.vectors import read_vectors, usable_features
+
+FeatureSource = PathLike | gpd.GeoDataFrame | gpd.GeoSeries | xr.DataArray
+_MASK_WINDOW = 2048
+
+
+def read_features(
+    source: FeatureSource,
+    *,
+    where: Filter | None = None,
+    where_not: Filter | None = None,
+    crs: Any = None,
+    layer: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    sheet: str | None = None,
+    variable: str | int | None = None,
+    above: float | None = None,
+    below: float | None = None,
+    values: Sequence[float] | None = None,
+) -> gpd.GeoDataFrame:
+    """Valid, filtered features in their own CRS.
+
+    A raster gives the outlines of the cells chosen by `above`, `below` and `values`, or else of
+    those that are neither zero nor missing.
+    """
+    if isinstance(source, gpd.GeoSeries):
+        features = gpd.GeoDataFrame(geometry=source.values)
+    elif isinstance(source, gpd.GeoDataFrame):
+        features = source
+    elif isinstance(source, xr.DataArray) or is_raster(source):
+        raster = open_raster(source, variable=variable, crs=crs)
+        if where or where_not:
+            raise InputError(f"{raster.source} is a raster: choose cells by above, below or values.")
+        return _mask_outlines(raster, above, below, values)
+    elif is_table(source):
+        features = read_points(source, x=x, y=y, crs=crs, sheet=sheet)
+    else:
+        features = read_vectors(source, layer=layer, crs=crs)
+    if (above, below, values) != (None, None, None):
+        raise InputError(f"{source}: above, below and values are for rasters. Filter with where.")
+    keep = matches_filters(features, where, where_not)
+    if not keep.all():
+        note(f"{features.attrs.get('source')}: filters kept {keep.sum():,} of {len(keep):,} rows.")
+    return usable_features(features[keep])
+
+
+def _mask_outlines(
+    raster: Raster, above: float | None, below: float | None, values: Sequence[float] | None
+) -> gpd.GeoDataFrame:
+    outlines = []
+    for top in range(0, raster.y.size, _MASK_WINDOW):
+        for left in range(0, raster.x.size, _MASK_WINDOW):
+            cells = raster.read(
+                range(top, min(top + _MASK_WINDOW, raster.y.size)),
+                range(left, min(left + _MASK_WINDOW, raster.x.size)),
+            )
+            chosen = _chosen_cells(cells, above, below, values)
+            shapes = rasterio.features.shapes(
+                chosen.view(np.uint8), mask=chosen, transform=Affine.translation(left, top)
+            )
+            outlines += [shapely.geometry.shape(shape) for shape, _ in shapes]
+    if not outlines:
+        raise InputError(f"{raster.source}: no cell is chosen. Check above, below or values.")
+
+    def to_coordinates(corners: np.ndarray) -> np.ndarray:
+        columns, rows = corners.astype(int).T
+        return np.column_stack([raster.x.edges[columns], raster.y.edges[rows]])
+
+    features = gpd.GeoDataFrame(
+        geometry=shapely.transform(outlines, to_coordinates), crs=raster.crs
+    )
+    features.attrs["source"] = raster.source
+    return features
+
+
+def _chosen_cells(
+    cells: np.ndarray, above: float | None, below: float | None, values: Sequence[float] | None
+) -> np.ndarray:
+    chosen = ~np.isnan(cells)
+    if above is not None:
+        chosen &= cells > above
+    if below is not None:
+        chosen &= cells < below
+    if values is not None:
+        chosen &= np.isin(cells, np.asarray(values, cells.dtype))
+    if (above, below, values) == (None, None, None):
+        chosen &= cells != 0
+    return chosen

@@ -1,0 +1,102 @@
+"""Finding inputs, and writing outputs so that a half-written one never bears its name."""
+
+import json
+import math
+import os
+import shutil
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from habitatrf.errors import InputError, suggest
+
+PathLike = str | os.PathLike[str]
+PARTIAL = ".partial"
+
+
+def existing(path: PathLike) -> Path:
+    path = Path(path).expanduser()
+    if path.exists():
+        return path
+    names = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
+    hint = suggest(path.name, names)
+    raise InputError(f"{path} does not exist. {hint if hint.endswith('?') else 'Check the path.'}")
+
+
+def remove(path: Path) -> None:
+    if path.is_dir() and not path.is_symlink():
+        shutil.rmtree(path)
+    else:
+        path.unlink(missing_ok=True)
+
+
+@contextmanager
+def scratch_beside(path: Path) -> Iterator[Path]:
+    """A hidden, unused name on the same disk as `path`, removed afterwards."""
+    path.parent.mkdir(parents=True, exist_ok=True)
+    scratch = path.with_name(f".{path.name}.{uuid.uuid4().hex[:8]}{PARTIAL}")
+    try:
+        yield scratch
+    finally:
+        remove(scratch)
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a temporary name for a file or folder, which takes `path`'s place on success."""
+    path = Path(path).expanduser().absolute()
+    with scratch_beside(path) as new, scratch_beside(path) as old:
+        yield new
+        if path.is_dir():
+            if not new.is_dir():
+                raise InputError(f"{path} is a folder. Give the name of a file to write.")
+            path.rename(old)
+        new.replace(path)
+
+
+def require_replaceable(folder: PathLike, marker: str, kind: str) -> None:
+    """Refuse to replace anything but an empty folder or one that holds `marker`."""
+    folder = Path(folder).expanduser()
+    if folder.is_file() or (
+        folder.is_dir() and any(folder.iterdir()) and not (folder / marker).exists()
+    ):
+        raise InputError(f"{folder} exists and is not {kind}. Choose another name.")
+
+
+def write_text(path: PathLike, text: str) -> None:
+    with replacing(path) as temporary:
+        temporary.write_text(text, encoding="utf-8")
+
+
+def write_json(path: PathLike, content: Any) -> None:
+    write_text(path, json.dumps(_plain(content), indent=2, ensure_ascii=False) + "\n")
+
+
+def read_json(path: PathLike) -> Any:
+    try:
+        return json.loads(existing(path).read_text(encoding="utf-8"))
+    except (json.JSONDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Restore it, or make it again.") from None
+
+
+def require_version(path: PathLike, found: object, newest: int) -> None:
+    if not isinstance(found, int) or not 1 <= found <= newest:
+        raise InputError(
+            f"{path} has format version {found}, and this habitatrf reads up to {newest}. "
+            "Upgrade habitatrf."
+        )
+
+
+def _plain(value: Any) -> Any:
+    """The value in strict JSON's terms, which R can read: no NaN, infinity or NumPy types."""
+    if hasattr(value, "tolist"):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {str(key): _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float) and not math.isfinite(value):
+        return None if math.isnan(value) else str(value)
+    return value if isinstance(value, str | int | float | None) else str(value)

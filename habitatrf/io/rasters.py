@@ -1,0 +1,142 @@
+"""Rasters in: opened lazily, and read a window at a time."""
+
+import warnings
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rioxarray
+import xarray as xr
+from pyproj import CRS
+
+from habitatrf.errors import InputError, note, suggest
+from habitatrf.frame import parse_crs
+from habitatrf.io.axes import Axis, find_dimension, says_degrees
+from habitatrf.io.files import PathLike, existing
+
+_GDAL_SUFFIXES = (".tif", ".tiff", ".asc", ".vrt", ".img")
+_XARRAY_SUFFIXES = (".nc", ".nc4", ".cdf", ".zarr")
+
+
+@dataclass(frozen=True)
+class Raster:
+    """Lazy values whose last two dimensions are y and x, in the file's own order along each."""
+
+    data: xr.DataArray
+    x: Axis
+    y: Axis
+    crs: CRS
+    source: str
+    nodata: tuple[float, ...] = ()
+
+    @property
+    def bounds(self) -> tuple[float, float, float, float]:
+        return self.x.edges.min(), self.y.edges.min(), self.x.edges.max(), self.y.edges.max()
+
+    def read(self, rows: range, columns: range) -> np.ndarray:
+        """A window as float32, NaN where it has no data or lies beyond the raster."""
+        window = np.full((*self.data.shape[:-2], len(rows), len(columns)), np.nan, np.float32)
+        for row_target, row_source in self.y.pieces(rows):
+            for column_target, column_source in self.x.pieces(columns):
+                window[..., row_target, column_target] = self._load(row_source, column_source)
+        window[np.isinf(window)] = np.nan
+        return window
+
+    def _load(self, rows: slice, columns: slice) -> np.ndarray:
+        try:
+            # This already runs inside a task, so a dask-backed source is computed in place.
+            values = self.data.variable[..., rows, columns].compute(scheduler="synchronous").values
+        except (OSError, RuntimeError) as error:
+            raise InputError(f"{self.source} is damaged ({error}). Fetch it again.") from None
+        return np.where(np.isin(values, self.nodata), np.nan, values) if self.nodata else values
+
+
+def is_raster(path: PathLike) -> bool:
+    return Path(path).suffix.lower() in _GDAL_SUFFIXES + _XARRAY_SUFFIXES
+
+
+def open_raster(
+    source: PathLike | xr.DataArray,
+    *,
+    variable: str | int | None = None,
+    crs: Any = None,
+    nodata: float | None = None,
+) -> Raster:
+    """Open one two-dimensional layer: a named variable, or a band by its name or number."""
+    raster = open_grid(source, variable=variable, crs=crs, nodata=nodata)
+    extra = {name: raster.data.sizes[name] for name in raster.data.dims[:-2]}
+    if any(size > 1 for size in extra.values()):
+        raise InputError(
+            f"{raster.source} has more dimensions than y and x: {extra}. Give one layer or, "
+            "for an ocean model, use the key 'ocean' (sea_floor in Python)."
+        )
+    flat = raster.data.isel(dict.fromkeys(extra, 0))
+    return Raster(flat, raster.x, raster.y, raster.crs, raster.source, raster.nodata)
+
+
+def open_grid(
+    source: PathLike | xr.DataArray,
+    *,
+    variable: str | int | None = None,
+    crs: Any = None,
+    nodata: float | None = None,
+) -> Raster:
+    """Open a variable with any number of dimensions besides y and x."""
+    if isinstance(source, xr.DataArray):
+        data, name = source, f"the array {source.name or ''}".strip()
+    else:
+        data, name = _open_variable(existing(source), variable), str(source)
+    x_name, y_name = find_dimension(data, "x", name), find_dimension(data, "y", name)
+    crs = crs or data.rio.crs
+    if crs is None:
+        if not says_degrees(data[x_name]):
+            raise InputError(f'{name} does not say its CRS. Set crs, such as crs = "EPSG:4326".')
+        note(f"{name}: its axes are degrees, taken as WGS 84.")
+    crs = parse_crs(crs or "EPSG:4326")
+    cell = data.rio.transform() if 1 in (data.sizes[x_name], data.sizes[y_name]) else None
+    marks = [nodata, *(data.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata"))]
+    return Raster(
+        data.transpose(..., y_name, x_name),
+        Axis.from_centres(data[x_name].values, name, cell and cell.a, longitude=crs.is_geographic),
+        Axis.from_centres(data[y_name].values, name, cell and cell.e),
+        crs,
+        name,
+        tuple(mark for mark in marks if mark is not None),
+    )
+
+
+def _open_variable(path: Path, variable: str | int | None) -> xr.DataArray:
+    try:
+        if path.suffix.lower() not in _XARRAY_SUFFIXES:
+            return _open_band(path, variable)
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", message=".*consolidated metadata")
+            dataset = xr.open_dataset(
+                path.absolute(),
+                engine="zarr" if path.is_dir() else "netcdf4",
+                decode_times=False,
+                decode_timedelta=False,
+                decode_coords="all",
+                cache=False,
+            )
+    except (OSError, RuntimeError) as error:
+        raise InputError(f"{path} cannot be read as a raster ({error}).") from None
+    grids = [str(name) for name, values in dataset.data_vars.items() if values.ndim >= 2]
+    if variable not in grids and (variable is not None or len(grids) != 1):
+        raise InputError(f"{path}: set variable to the one to read. {suggest(variable, grids)}")
+    return dataset[variable or grids[0]]
+
+
+def _open_band(path: Path, band: str | int | None) -> xr.DataArray:
+    bands = rioxarray.open_rasterio(path.absolute(), mask_and_scale=True, cache=False)
+    assert isinstance(bands, xr.DataArray)
+    if "x" not in bands.dims or "x" not in bands.coords:
+        raise InputError(f"{path} is rotated. Warp it to a north-up grid first.")
+    numbers = bands["band"].values.tolist()
+    names = np.atleast_1d(bands.attrs.pop("long_name", [])).tolist()
+    if band in names:
+        return bands.isel(band=names.index(band))
+    if band in numbers or (band is None and len(numbers) == 1):
+        return bands.sel(band=band or 1)
+    raise InputError(f"{path}: set variable to the band to read. {suggest(band, names or numbers)}")

@@ -1,0 +1,52 @@
+"""Progress bars. The library is silent unless a caller turns them on."""
+
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+
+from rich.console import Console
+from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
+
+_consoles: list[Console] = []
+
+
+@contextmanager
+def show_progress(console: Console) -> Iterator[None]:
+    _consoles.append(console)
+    try:
+        yield
+    finally:
+        _consoles.pop()
+
+
+@contextmanager
+def progress_bar(description: str, total: int | None) -> Iterator[Callable[[], None]]:
+    """Yield a function to call after each of `total` steps."""
+    if not _consoles or total == 0:
+        yield lambda: None
+        return
+    console = _consoles[-1]
+    with Progress(
+        TextColumn("{task.description:<28}", markup=False),
+        BarColumn(),
+        TaskProgressColumn(),
+        TimeRemainingColumn(elapsed_when_finished=True),
+        console=console,
+        refresh_per_second=2,
+        speed_estimate_period=600,  # chunks differ greatly in cost
+    ) as bars:
+        identifier = bars.add_task(description, total=total)
+        task = bars.tasks[0]
+        logged_at = 0.0
+
+        def advance() -> None:
+            nonlocal logged_at
+            bars.advance(identifier)
+            # A log file shows no live bar, so it gets a line now and then.
+            elapsed = task.elapsed or 0.0
+            if not console.is_terminal and elapsed > logged_at + 30 and task.time_remaining:
+                logged_at = elapsed
+                minutes = task.time_remaining / 60
+                console.print(f"{description}: {task.percentage:.0f}%, {minutes:.1f} min left")
+
+        yield advance
+        bars.update(identifier, total=total or 1, completed=total or 1)

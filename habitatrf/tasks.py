@@ -1,0 +1,123 @@
+"""Running work on dask: on local threads, or on the cluster of the active Client."""
+
+import uuid
+import warnings
+from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import dask
+import dask.array as da
+import dask.threaded
+from dask.base import get_scheduler
+from dask.delayed import Delayed
+from dask.optimization import cull
+from dask.system import CPU_COUNT
+
+from habitatrf.progress import progress_bar
+
+
+@dataclass(frozen=True)
+class Job:
+    """Call `function` with the values of the dask keys in `inputs`."""
+
+    function: Callable[..., Any]
+    inputs: Sequence[Hashable] = ()
+
+
+class _Constant:
+    """Hides a value from dask, which would otherwise search, hash or copy it into each task."""
+
+    def __init__(self, value: object) -> None:
+        self.value = value
+
+    def __call__(self) -> object:
+        return self.value
+
+
+def share(value: object) -> Delayed:
+    """Make a large value one node of the graph, so that each worker gets it once."""
+    key = f"shared-{uuid.uuid4().hex}"
+    return Delayed(key, {key: (_Constant(value),)})
+
+
+def local_workers() -> int:
+    return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def run_jobs(
+    jobs: Sequence[Job],
+    sources: Iterable[da.Array | Delayed],
+    receive: Callable[[int, Any], None],
+    *,
+    description: str,
+    workers: int | None = None,
+) -> None:
+    """Run jobs as one graph, and hand each result, with its job's number, to `receive`.
+
+    `sources` are the collections that own the jobs' inputs. `receive` runs in this process, in
+    order of completion and one call at a time. Results are not kept, so memory stays bounded.
+    """
+    if not jobs:
+        return
+    graph: dict[Any, Any] = {}
+    for source in sources:
+        graph.update(source.__dask_graph__())
+    name = f"job-{uuid.uuid4().hex}"
+    keys = [(name, number) for number in range(len(jobs))]
+    graph.update({key: (job.function, *job.inputs) for key, job in zip(keys, jobs, strict=True)})
+    graph, _ = cull(graph, keys)
+
+    with progress_bar(description, len(jobs)) as advance:
+
+        def deliver(number: int, result: Any) -> None:
+            receive(number, result)
+            advance()
+
+        scheduler = get_scheduler()
+        client = getattr(scheduler, "__self__", None)
+        if hasattr(client, "scheduler_info"):
+            _run_on_cluster(client, graph, keys, deliver)
+        else:
+            _run_on_threads(graph, keys, deliver, workers or local_workers())
+
+
+def _run_on_threads(
+    graph: Mapping[Any, Any], keys: list[Any], deliver: Callable[[int, Any], None], workers: int
+) -> None:
+    # One thread receives everything: GDAL's open files must stay with a single caller.
+    receiver, pool = ThreadPoolExecutor(1), ThreadPoolExecutor(workers)
+
+    def hand_over(number: int, result: Any) -> None:
+        receiver.submit(deliver, number, result).result()
+
+    ends = {(f"end-{key[0]}", key[1]): (partial(hand_over, key[1]), key) for key in keys}
+    interrupted = False
+    try:
+        dask.threaded.get({**graph, **ends}, list(ends), pool=pool)
+    except KeyboardInterrupt:
+        interrupted = True
+        raise
+    finally:
+        receiver.shutdown(cancel_futures=True)
+        pool.shutdown(wait=not interrupted, cancel_futures=True)
+
+
+def _run_on_cluster(
+    client: Any, graph: Mapping[Any, Any], keys: list[Any], deliver: Callable[[int, Any], None]
+) -> None:
+    from distributed import as_completed
+
+    # A model travels inside the graph, not by scatter, so that it outlives any worker.
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="Sending large graph")
+        futures = client.get(graph, keys, sync=False)
+    try:
+        for future in as_completed(futures, loop=client.loop):
+            deliver(future.key[1], future.result())
+            future.release()
+    finally:
+        for future in futures:
+            future.release()
