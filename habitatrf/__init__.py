@@ -30,6 +30,7 @@ _HOMES = {
     "fit_cutoffs": "strata.cutoffs",
     "classify": "strata.classes",
     "stratify": "strata.stratify",
+    "run_study": "study.runner",
 }
 __all__ = sorted(_HOMES)
 

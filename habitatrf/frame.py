@@ -73,7 +73,8 @@ class Frame:
         if size > min(east - west, north - south) * (1 + 1e-9):
             raise InputError(
                 f"resolution = {resolution!r} makes one cell larger than the bounds. A bare number "
-                f'is in the CRS\'s units ({crs.axis_info[0].unit_name}); write "3s" for arc-seconds.'
+                f'is in the CRS\'s units ({crs.axis_info[0].unit_name}); write "3s" for '
+                "arc-seconds."
             )
         rows, columns = (math.ceil(span / size - 1e-6) for span in (north - south, east - west))
         if max(rows, columns) > _MOST_CELLS_A_SIDE:

@@ -6,11 +6,12 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
-_consoles: list[Console] = []
+_consoles: list[Console | None] = [None]
 
 
 @contextmanager
-def show_progress(console: Console) -> Iterator[None]:
+def show_progress(console: Console | None) -> Iterator[None]:
+    """Draw bars on `console`; None hides them again."""
     _consoles.append(console)
     try:
         yield
@@ -21,10 +22,10 @@ def show_progress(console: Console) -> Iterator[None]:
 @contextmanager
 def progress_bar(description: str, total: int | None) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each of `total` steps."""
-    if not _consoles or total == 0:
+    console = _consoles[-1]
+    if console is None:
         yield lambda: None
         return
-    console = _consoles[-1]
     with Progress(
         TextColumn("{task.description:<28}", markup=False),
         BarColumn(),

@@ -47,6 +47,12 @@ def local_workers() -> int:
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
 
 
+def active_client() -> Any:
+    """The distributed Client that dask would use here, or None."""
+    owner = getattr(get_scheduler(), "__self__", None)
+    return owner if hasattr(owner, "scheduler_info") else None
+
+
 def run_jobs(
     jobs: Sequence[Job],
     sources: Iterable[da.Array | Delayed],
@@ -76,9 +82,7 @@ def run_jobs(
             receive(number, result)
             advance()
 
-        scheduler = get_scheduler()
-        client = getattr(scheduler, "__self__", None)
-        if hasattr(client, "scheduler_info"):
+        if client := active_client():
             _run_on_cluster(client, graph, keys, deliver)
         else:
             _run_on_threads(graph, keys, deliver, workers or local_workers())

@@ -115,7 +115,9 @@ def _bounding_spheres(segments: np.ndarray) -> np.ndarray:
     return np.vstack([(low + high).T / 2, np.linalg.norm(high - low, axis=1) / 2]).copy()
 
 
-def _distance(frame: Frame, inside: str, rows: range, columns: range, targets: _Targets) -> np.ndarray:
+def _distance(
+    frame: Frame, inside: str, rows: range, columns: range, targets: _Targets
+) -> np.ndarray:
     covered = targets.interior.covers(frame, rows, columns)
     out = np.zeros(covered.shape, np.float32)
     if inside == "zero" and covered.all():
@@ -150,10 +152,15 @@ def _tile_axes(frame: Frame, top: int, left: int) -> tuple[np.ndarray, np.ndarra
 
 def _warn_if_distorted(frame: Frame) -> None:
     west, south, east, north = frame.bounds
-    x, y = (grid.ravel() for grid in np.meshgrid(np.linspace(west, east, 3), np.linspace(south, north, 3)))
+    x, y = (
+        grid.ravel()
+        for grid in np.meshgrid(np.linspace(west, east, 3), np.linspace(south, north, 3))
+    )
     to_lonlat = Transformer.from_crs(frame.crs, frame.crs.geodetic_crs, always_xy=True).transform
     geod = frame.crs.get_geod() or Geod(ellps="WGS84")
-    ground = [geod.inv(*to_lonlat(x, y), *to_lonlat(x + dx, y + dy))[2] for dx, dy in ((1, 0), (0, 1))]
+    ground = [
+        geod.inv(*to_lonlat(x, y), *to_lonlat(x + dx, y + dy))[2] for dx, dy in ((1, 0), (0, 1))
+    ]
     error = np.nanmax(np.abs(frame.metres_per_unit / np.array(ground) - 1), initial=0)
     if error > 0.01:
         warn(

@@ -59,7 +59,9 @@ def tile_distances(
         else:
             for quarter in range(3, -1, -1):
                 half = side // 2
-                pending.append((level + 1, row + half * (quarter // 2), column + half * (quarter % 2)))
+                pending.append(
+                    (level + 1, row + half * (quarter // 2), column + half * (quarter % 2))
+                )
 
 
 @inlined
@@ -68,7 +70,9 @@ def _position(rows: np.ndarray, columns: np.ndarray, row: int, column: int) -> t
 
 
 @inlined
-def _ball(rows: np.ndarray, columns: np.ndarray, row: int, column: int, side: int, widest: int) -> tuple:
+def _ball(
+    rows: np.ndarray, columns: np.ndarray, row: int, column: int, side: int, widest: int
+) -> tuple:
     """Centre and radius of a sphere that holds a block's cells."""
     last_row = min(row + side, rows.shape[1]) - 1
     last_column = min(column + side, columns.shape[1]) - 1
@@ -77,7 +81,9 @@ def _ball(rows: np.ndarray, columns: np.ndarray, row: int, column: int, side: in
     for corner_row in (row, last_row):
         for corner_column in (column, last_column):
             corner = _position(rows, columns, corner_row, corner_column)
-            squared = max(squared, (corner[0] - x) ** 2 + (corner[1] - y) ** 2 + (corner[2] - z) ** 2)
+            squared = max(
+                squared, (corner[0] - x) ** 2 + (corner[1] - y) ** 2 + (corner[2] - z) ** 2
+            )
     return x, y, z, 1.001 * np.sqrt(squared)
 
 
@@ -92,7 +98,12 @@ def _nearby_segments(count: int, spheres: np.ndarray, ball: tuple) -> np.ndarray
 
 @inlined
 def _prune(
-    segments: np.ndarray, candidates: np.ndarray, level: int, count: int, ball: tuple, reach: np.ndarray
+    segments: np.ndarray,
+    candidates: np.ndarray,
+    level: int,
+    count: int,
+    ball: tuple,
+    reach: np.ndarray,
 ) -> int:
     """Copy to the next level the candidates that may be nearest somewhere in the ball.
 
@@ -103,7 +114,11 @@ def _prune(
     nearest, least = 0, np.inf
     for index in range(count):
         segment = candidates[level, index]
-        x, y, z = ball[0] - segments[segment, 0], ball[1] - segments[segment, 1], ball[2] - segments[segment, 2]
+        x, y, z = (
+            ball[0] - segments[segment, 0],
+            ball[1] - segments[segment, 1],
+            ball[2] - segments[segment, 2],
+        )
         along = x * segments[segment, 3] + y * segments[segment, 4] + z * segments[segment, 5]
         along = min(max(along * segments[segment, 6], 0.0), 1.0)
         x -= along * segments[segment, 3]
@@ -168,7 +183,9 @@ def _write_arcs(
     far = 0
     for cell in range(LEAF * LEAF):
         sine_squared = cells[3, cell] * curvature * curvature
-        series = np.float32(1 / 6) + sine_squared * (np.float32(3 / 40) + sine_squared * np.float32(15 / 336))
+        series = np.float32(1 / 6) + sine_squared * (
+            np.float32(3 / 40) + sine_squared * np.float32(15 / 336)
+        )
         cells[0, cell] = np.sqrt(cells[3, cell]) * (np.float32(1) + sine_squared * series)
         far += sine_squared > np.float32(0.04)
     if far:
@@ -177,4 +194,6 @@ def _write_arcs(
     first, last = max(0, -out_column), min(LEAF, out.shape[1] - out_column)
     for down in range(max(0, -out_row), min(LEAF, out.shape[0] - out_row)):
         for across in range(first, last):
-            out[out_row + down, np.uint64(out_column + across)] = cells[0, np.uint64(down * LEAF + across)]
+            out[out_row + down, np.uint64(out_column + across)] = cells[
+                0, np.uint64(down * LEAF + across)
+            ]

@@ -42,7 +42,9 @@ def polygons_on(frame: Frame, features: gpd.GeoDataFrame) -> tuple[np.ndarray, n
     shapes, owners = shapes_on(frame, features)
     polygons = is_polygon(shapes)
     if not polygons.any():
-        raise InputError(f"{source_of(features)} holds no polygons. Give areas, not points or lines.")
+        raise InputError(
+            f"{source_of(features)} holds no polygons. Give areas, not points or lines."
+        )
     return shapes[polygons], owners[polygons]
 
 
@@ -57,7 +59,9 @@ def _inside_chunk(frame: Frame, rows: range, columns: range, interior: Interior)
 
 
 @kernel
-def _mark_inside(edges: np.ndarray, x: np.ndarray, southing: np.ndarray, inside: np.ndarray) -> None:
+def _mark_inside(
+    edges: np.ndarray, x: np.ndarray, southing: np.ndarray, inside: np.ndarray
+) -> None:
     """Count the edges that cross each row west of each cell, signed by their direction."""
     crossings = np.zeros(inside.shape, np.int16)
     from_west = np.zeros(len(southing), np.int64)

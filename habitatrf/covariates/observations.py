@@ -1,7 +1,8 @@
 """Survey records from several data sets, joined to the covariates of their cells."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -25,6 +26,7 @@ class DataSet:
     points: gpd.GeoDataFrame
     response: np.ndarray
     wanted: np.ndarray
+    presence_only: bool = False
 
 
 def join_covariates(
@@ -54,6 +56,7 @@ def locate_records(dataset: DataSet, frame: Frame) -> pd.DataFrame:
         FILTERED: ~dataset.wanted,
         "no coordinates": unplaced,
         "blank count or presence": np.isnan(dataset.response),
+        "an absence in a presence-only set": dataset.presence_only & (dataset.response == 0),
         "outside the frame": rows < 0,
     }
     return pd.DataFrame(
@@ -69,7 +72,7 @@ def locate_records(dataset: DataSet, frame: Frame) -> pd.DataFrame:
     )
 
 
-def summarise_records(records: pd.DataFrame) -> Mapping[str, object]:
+def summarise_records(records: pd.DataFrame) -> dict[str, Any]:
     """Rows read = rows kept + rows dropped, with the dropped ones counted by reason."""
     kept = records[records["reason"] == ""]
     return {

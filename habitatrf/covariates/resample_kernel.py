@@ -24,7 +24,9 @@ def _at_level(window: np.ndarray, level: float, row: int, column: int) -> float:
 
 
 @inlined
-def _blend(window: np.ndarray, level: float, row: int, column: int, down: float, across: float) -> float:
+def _blend(
+    window: np.ndarray, level: float, row: int, column: int, down: float, across: float
+) -> float:
     total = weights = 0.0
     for step_down in range(2):
         for step_across in range(2):
@@ -58,7 +60,9 @@ def sample(
             value = _at_level(window, level, _nearest(row) - top, _nearest(column) - left)
             if bilinear and not np.isnan(value):
                 north, west = np.floor(row), np.floor(column)
-                value = _blend(window, level, int(north) - top, int(west) - left, row - north, column - west)
+                value = _blend(
+                    window, level, int(north) - top, int(west) - left, row - north, column - west
+                )
             out[i, j] = value
     return out
 

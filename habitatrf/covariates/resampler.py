@@ -30,7 +30,9 @@ class Resampler:
         projection = projection_onto(frame, raster.crs, raster.source)
         draft = cls(frame, raster, projection, method, fill_metres, 1, (range(0), range(0)))
         probes = [np.linspace(-0.5, size - 0.5, 33) for size in frame.shape]
-        rows, columns = draft._exact_positions(*np.meshgrid(frame.x_at(probes[1]), frame.y_at(probes[0])))
+        rows, columns = draft._exact_positions(
+            *np.meshgrid(frame.x_at(probes[1]), frame.y_at(probes[0]))
+        )
         if not all(draft._reach(rows, columns, margins=(0, 0))):
             raise InputError(
                 f"{raster.source} ({format_bounds(raster.bounds)}, {raster.crs.name}) does not "
@@ -38,7 +40,9 @@ class Resampler:
                 "Check the frame's bounds and the raster's crs."
             )
         steps = [
-            np.nanmedian(np.hypot(np.diff(rows, axis=axis), np.diff(columns, axis=axis))) * 32 / size
+            np.nanmedian(np.hypot(np.diff(rows, axis=axis), np.diff(columns, axis=axis)))
+            * 32
+            / size
             for axis, size in enumerate(frame.shape)
         ]
         extent = draft._reach(rows, columns, draft._margins(rows))
@@ -62,24 +66,32 @@ class Resampler:
             return np.full(shape, np.nan, np.float32)
         corner = (reach[0].start, reach[1].start)
 
-        def at(row_positions: np.ndarray, column_positions: np.ndarray, bilinear: bool) -> np.ndarray:
+        def at(
+            row_positions: np.ndarray, column_positions: np.ndarray, bilinear: bool
+        ) -> np.ndarray:
             depth = np.zeros(()) if levels is None else levels
-            return sample(values, *corner, *_alike(depth, row_positions, column_positions), bilinear)
+            return sample(
+                values, *corner, *_alike(depth, row_positions, column_positions), bilinear
+            )
 
         if per_side > 1:
             offsets = (np.arange(per_side) + 0.5) / per_side - 0.5
-            fine = self._positions(*(np.add.outer(axis, offsets).ravel() for axis in (rows, columns)))
-            out = summarise(at(*fine, False), per_side, self.method == "mode")
+            fine = self._positions(
+                *(np.add.outer(axis, offsets).ravel() for axis in (rows, columns))
+            )
+            out = summarise(at(fine[0], fine[1], False), per_side, self.method == "mode")
         else:
             out = at(source_rows, source_columns, self.method == "bilinear")
         if self.fill_metres and (gaps := np.isnan(out)).any():
             sizes = self._cell_metres(np.array(reach[0]))
             positions = _alike(source_rows, source_columns)
             donors = nearest_valid(valid, *corner, *positions, *sizes, self.fill_metres, gaps)
-            np.copyto(out, at(*donors, False), where=gaps)
+            np.copyto(out, at(donors[0], donors[1], False), where=gaps)
         return out
 
-    def _window_in_halves(self, rows: range, columns: range, levels: np.ndarray | None) -> np.ndarray:
+    def _window_in_halves(
+        self, rows: range, columns: range, levels: np.ndarray | None
+    ) -> np.ndarray:
         axis = int(len(columns) > len(rows))
         middle = len((rows, columns)[axis]) // 2
         halves = []
@@ -99,14 +111,18 @@ class Resampler:
     def _positions(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fractional source rows and columns, which broadcast to the window's shape."""
         if not self.projection.steps:
-            return self._exact_positions(self.frame.x_at(columns)[None], self.frame.y_at(rows)[:, None])
+            return self._exact_positions(
+                self.frame.x_at(columns)[None], self.frame.y_at(rows)[:, None]
+            )
         source_rows, source_columns = self.frame.smooth_field(self._exact_positions, rows, columns)
         return source_rows, source_columns
 
     def _exact_positions(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         west, south, east, north = self.frame.bounds
         middle, _ = self.projection.to_source((west + east) / 2, (south + north) / 2)
-        x, y = (np.where(np.isfinite(axis), axis, np.nan) for axis in self.projection.to_source(x, y))
+        x, y = (
+            np.where(np.isfinite(axis), axis, np.nan) for axis in self.projection.to_source(x, y)
+        )
         return self.raster.y.position(y), self.raster.x.position(x, near=float(middle))
 
     def _margins(self, source_rows: np.ndarray) -> tuple[float, float]:
@@ -125,7 +141,9 @@ class Resampler:
     ) -> tuple[range, range]:
         """The source's cells around some positions, with a rim of one cell past its edges."""
         spans = []
-        for axis, positions, margin in zip((self.raster.y, self.raster.x), (rows, columns), margins, strict=True):
+        for axis, positions, margin in zip(
+            (self.raster.y, self.raster.x), (rows, columns), margins, strict=True
+        ):
             low = np.fmin.reduce(positions, axis=None) - margin
             high = np.fmax.reduce(positions, axis=None) + margin
             first, last = (-axis.size, 2 * axis.size) if axis.periodic else (0, axis.size - 1)
@@ -143,7 +161,9 @@ class Resampler:
         index = np.clip(np.round(rows).astype(int), 0, y.size - 1)
         heights = np.abs(y.edges[index + 1] - y.edges[index])
         if not crs.is_geographic:
-            return heights * metres_per_unit(crs), np.full(len(index), abs(x.step) * metres_per_unit(crs))
+            return heights * metres_per_unit(crs), np.full(
+                len(index), abs(x.step) * metres_per_unit(crs)
+            )
         along, across = Ellipsoid.of(crs).radii(y.centres[index])
         shrink = np.maximum(np.cos(np.radians(y.centres[index])), 1e-3)
         return np.radians(heights) * along, np.radians(abs(x.step)) * across * shrink

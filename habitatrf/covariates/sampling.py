@@ -28,7 +28,9 @@ def sample_stack(stack: xr.Dataset, points: gpd.GeoDataFrame | gpd.GeoSeries) ->
     return table
 
 
-def locate_points(frame: Frame, points: gpd.GeoDataFrame | gpd.GeoSeries) -> tuple[np.ndarray, np.ndarray]:
+def locate_points(
+    frame: Frame, points: gpd.GeoDataFrame | gpd.GeoSeries
+) -> tuple[np.ndarray, np.ndarray]:
     """Rows and columns of points in any CRS; -1 outside the frame."""
     if points.crs is None:
         raise InputError("The points have no CRS. Set it with .set_crs().")

@@ -84,9 +84,10 @@ def _near_frame(geometries: np.ndarray, frame: Frame, source: str) -> np.ndarray
     west, south, east, north = frame.lonlat_bounds()
     south, north = south - _MARGIN_DEGREES, north + _MARGIN_DEGREES
     margin = _MARGIN_DEGREES / np.cos(np.radians(min(max(abs(south), abs(north)), 89)))
+    turns = np.array([-360, 0, 360])
     near = shapely.union_all(
-        [shapely.box(west - margin + turn, south, east + margin + turn, north) for turn in (-360, 0, 360)]
-    )  # fmt: skip
+        shapely.box(west - margin + turns, south, east + margin + turns, north)
+    )
     shapely.prepare(near)
     beyond = ~shapely.covers(near, geometries)
     if not beyond.any():

@@ -24,7 +24,11 @@ def level_numbers(column: pd.Series | np.ndarray, levels: Sequence[Any]) -> np.n
     column = pd.Series(column, copy=False)
     if column.dtype == "category":
         column = column.astype(object)
-    plain = column.astype(str) if isinstance(levels[0], str) else pd.to_numeric(column, "coerce").astype(float)
+    plain = (
+        column.astype(str)
+        if isinstance(levels[0], str)
+        else pd.to_numeric(column, "coerce").astype(float)
+    )
     places = pd.Index(levels).get_indexer(plain)
     return np.where(places < 0, len(levels), places)
 

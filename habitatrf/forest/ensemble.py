@@ -81,7 +81,12 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         self.n_jobs = n_jobs
 
     def fit(
-        self, X: Any, y: ArrayLike, groups: ArrayLike | None = None, *, checkpoint: PathLike | None = None
+        self,
+        X: Any,
+        y: ArrayLike,
+        groups: ArrayLike | None = None,
+        *,
+        checkpoint: PathLike | None = None,
     ) -> Self:
         """Fit to covariates `X` and two classes `y`, of which the greater is presence.
 
@@ -109,10 +114,12 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
             self.max_per_class,
             seed,
         )
-        self.forests_ = fit_forests(plan, self._workers(), None if checkpoint is None else Path(checkpoint))
+        self.forests_ = fit_forests(
+            plan, self._workers(), None if checkpoint is None else Path(checkpoint)
+        )
         self.classes_, self.levels_, self.n_features_in_ = classes, levels, table.shape[1]
         self.n_trees_, self.folds_, self.presence_ = self.n_trees, folds, presence
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(name, str) for name in table.columns):
             self.feature_names_in_ = np.array(table.columns, dtype=object)
         self.oof_probability_ = np.empty(len(table))
@@ -126,7 +133,9 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         check_is_fitted(self)
         rows = {str(number + 1): self.folds_ == number for number in range(len(self.forests_))}
         rows["pooled"] = self.folds_ >= 0
-        scores = [score(self.oof_probability_[held], self.presence_[held]) for held in rows.values()]
+        scores = [
+            score(self.oof_probability_[held], self.presence_[held]) for held in rows.values()
+        ]
         return pd.DataFrame(scores, index=pd.Index(rows, name="forest"))
 
     def forest_probabilities(self, X: Any) -> np.ndarray:
@@ -151,7 +160,7 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
     def load(cls, path: PathLike) -> Self:
         parameters, fitted = storage.load(Path(path))
         model = cls(**parameters)
-        vars(model).update(fitted)
+        model.__dict__.update(fitted)
         return model
 
     def __sklearn_tags__(self) -> Any:
@@ -169,7 +178,10 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
             for number in range(len(forests))
             for start in range(0, len(values), _ROWS_PER_JOB)
         ]
-        jobs = [Job(partial(_votes_of_rows, rows), [forests[number].key, table.key]) for rows, number in parts]
+        jobs = [
+            Job(partial(_votes_of_rows, rows), [forests[number].key, table.key])
+            for rows, number in parts
+        ]
         run_jobs(
             jobs,
             [table, *forests],
@@ -183,7 +195,9 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         if isinstance(covariates, pd.DataFrame) and hasattr(self, "feature_names_in_"):
             missing = [name for name in self.feature_names_in_ if name not in covariates.columns]
             if missing:
-                raise InputError(f"X lacks {listing(missing)}. It has {listing(covariates.columns)}.")
+                raise InputError(
+                    f"X lacks {listing(missing)}. It has {listing(covariates.columns)}."
+                )
             return covariates[list(self.feature_names_in_)]
         if np.ndim(covariates) == 2 and np.shape(covariates)[1] != self.n_features_in_:
             raise InputError(
@@ -197,7 +211,9 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
 
     def _check_parameters(self, n_covariates: int) -> None:
         least = {"n_forests": 2, "n_trees": 1, "max_features": 1}
-        for name, lowest in (least | ({} if self.max_per_class is None else {"max_per_class": 1})).items():
+        for name, lowest in (
+            least | ({} if self.max_per_class is None else {"max_per_class": 1})
+        ).items():
             value = getattr(self, name)
             if not isinstance(value, int | np.integer) or value < lowest:
                 raise InputError(f"{name} = {value!r} must be a whole number, {lowest} or more.")

@@ -38,28 +38,39 @@ class Plan:
     def rates(self, forest: int) -> dict[int, np.ndarray]:
         rows = self.folds != forest
         return {
-            column: presence_rates(self.values[rows, column].astype(int), self.presence[rows], count)
+            column: presence_rates(
+                self.values[rows, column].astype(int), self.presence[rows], count
+            )
             for column, count in self.n_levels.items()
         }
 
     def training(self, forest: int) -> Training:
         rows = self.folds != forest
         values = with_rates(self.values[rows], self.rates(forest))
-        return Training(values, self.presence[rows], self.max_features, self.max_per_class, (self.seed, forest))
+        return Training(
+            values, self.presence[rows], self.max_features, self.max_per_class, (self.seed, forest)
+        )
 
     def fingerprint(self) -> str:
         digest = hashlib.sha256(__version__.encode())
         for value in vars(self).values():
-            digest.update(value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode())
+            digest.update(
+                value.tobytes() if isinstance(value, np.ndarray) else repr(value).encode()
+            )
         return digest.hexdigest()[:20]
 
 
 def fit_forests(plan: Plan, workers: int | None, checkpoint: Path | None) -> list[Forest]:
     """With a `checkpoint` folder, forests that an earlier call finished are not grown again."""
     prefix = plan.fingerprint()
-    files = [checkpoint and checkpoint / f"{prefix}-{number}.npz" for number in range(plan.n_forests)]
+    files = [
+        checkpoint and checkpoint / f"{prefix}-{number}.npz" for number in range(plan.n_forests)
+    ]
     grown = {number: trees for number, file in enumerate(files) if (trees := _kept(file, plan))}
-    batches = [range(plan.n_trees)[start:][:_TREES_PER_JOB] for start in range(0, plan.n_trees, _TREES_PER_JOB)]
+    batches = [
+        range(plan.n_trees)[start:][:_TREES_PER_JOB]
+        for start in range(0, plan.n_trees, _TREES_PER_JOB)
+    ]
     shared = share(plan)
     sources, jobs, owners = [shared], [], []
     for number in sorted(set(range(plan.n_forests)) - set(grown)):

@@ -35,7 +35,8 @@ def deal_folds(
     sizes = np.stack([np.bincount(groups, presence == label) for label in (0, 1)], axis=1)
     if len(sizes) < n_folds:
         raise InputError(
-            f"{len(sizes)} sites cannot fill n_forests = {n_folds} folds. Add data or lower n_forests."
+            f"{len(sizes)} sites cannot fill n_forests = {n_folds} folds. Add data or lower "
+            "n_forests."
         )
     shares = sizes / sizes.sum(axis=0)
     order = random.permutation(len(sizes))

@@ -36,7 +36,9 @@ def sort_cells(values: np.ndarray, order: np.ndarray) -> None:
 
 
 @kernel
-def build_tables(values: np.ndarray, order: np.ndarray, ladder: np.ndarray, masks: np.ndarray) -> None:
+def build_tables(
+    values: np.ndarray, order: np.ndarray, ladder: np.ndarray, masks: np.ndarray
+) -> None:
     """For each covariate, its sorted values and the mask of the first n cells for every n."""
     single = np.zeros((CELLS, 4), np.uint64)
     for cell in range(CELLS):
@@ -64,7 +66,9 @@ def _apply(step: int, masks: np.ndarray, mask: int, stack: np.ndarray, top: int)
 
 
 @kernel
-def run_by_tables(program: np.ndarray, ladder: np.ndarray, masks: np.ndarray, stack: np.ndarray) -> int:
+def run_by_tables(
+    program: np.ndarray, ladder: np.ndarray, masks: np.ndarray, stack: np.ndarray
+) -> int:
     """Leave each tree's votes on the stack from row 2 on, and return the last row."""
     top = 1
     for index in range(len(program) - 1, -1, -1):
@@ -85,7 +89,9 @@ def run_by_comparing(program: np.ndarray, values: np.ndarray, stack: np.ndarray)
     for index in range(len(program) - 1, -1, -1):
         step = program[np.uint64(index)]
         for word in range(4):
-            mask[word] = at_most_64(values, covariate_of(step) * CELLS + 64 * word, threshold_of(step))
+            mask[word] = at_most_64(
+                values, covariate_of(step) * CELLS + 64 * word, threshold_of(step)
+            )
         top = _apply(step, mask, 0, stack, top)
     return top
 

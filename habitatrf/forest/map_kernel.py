@@ -64,7 +64,9 @@ def workspace(n_covariates: int, largest_tree: int) -> Workspace:
     ladder = _aligned((n_covariates, TABLE_VALUES), np.float32)
     ladder[:] = np.nan  # compares false with any threshold
     # Rows of 8 x an odd length do not all fall on the same cache lines.
-    tile_width, leaf_width = ((steps + batch) // 16 * 16 + 24 for steps in (_TILE_STEPS, _LEAF_STEPS))
+    tile_width, leaf_width = (
+        (steps + batch) // 16 * 16 + 24 for steps in (_TILE_STEPS, _LEAF_STEPS)
+    )
     return Workspace(
         np.empty(batch, np.int64),
         np.empty((64, tile_width), np.int64),
@@ -137,7 +139,9 @@ def accumulate(votes: np.ndarray, leaves: np.ndarray, sums: np.ndarray) -> None:
 
 
 @kernel
-def write_mean_and_spread(sums: np.ndarray, n_forests: int, n_trees: int, valid: np.ndarray, out: np.ndarray) -> None:
+def write_mean_and_spread(
+    sums: np.ndarray, n_forests: int, n_trees: int, valid: np.ndarray, out: np.ndarray
+) -> None:
     """Write the valid cells of two maps, undoing the arrangement of `place_layer`."""
     for tile in range(64):
         for leaf in range(64):
@@ -147,7 +151,9 @@ def write_mean_and_spread(sums: np.ndarray, n_forests: int, n_trees: int, valid:
                 for column in range(left, min(left + 16, valid.shape[1])):
                     if valid[row, column]:
                         total, squares = sums[0, tile, leaf, cell], sums[1, tile, leaf, cell]
-                        variance = (n_forests * squares - total * total) / (n_forests * (n_forests - 1))
+                        variance = (n_forests * squares - total * total) / (
+                            n_forests * (n_forests - 1)
+                        )
                         out[0, row, column] = total / (n_forests * n_trees)
                         out[1, row, column] = np.sqrt(variance) / n_trees
                         cell += 1
@@ -159,9 +165,10 @@ def count_votes(
 ) -> None:
     """Set `votes`, a (tile, leaf, cell) array, to the number of trees that vote presence."""
     tiles = np.uint64(0)
-    for tile in np.flatnonzero(region.leaves):
-        tiles |= np.uint64(1) << np.uint64(tile)
-        votes[tile] = 0
+    for tile in range(64):
+        if region.leaves[tile]:
+            tiles |= np.uint64(1) << np.uint64(tile)
+            votes[tile] = 0
     lowest = np.array([ranges[0].min() for ranges in region.tile_ranges])
     highest = np.array([ranges[1].max() for ranges in region.tile_ranges])
     lengths, sure_votes = np.zeros(64, np.int64), np.zeros(64, np.int64)
@@ -169,29 +176,57 @@ def count_votes(
     while done < len(codes):
         done, length = prune(thresholds, codes, done, lowest, highest, space.pruned)
         program = space.pruned[:length]
-        narrow(program, region.tile_ranges, tiles, space.tile_programs, lengths, sure_votes, space.scratch)
+        narrow(
+            program,
+            region.tile_ranges,
+            tiles,
+            space.tile_programs,
+            lengths,
+            sure_votes,
+            space.scratch,
+        )
         for tile in range(64):
             if lengths[tile] >= (_TILE_STEPS if done < len(codes) else 1):
-                _run_tile(space.tile_programs[tile, : lengths[tile]], tile, region, space, votes[tile])
+                _run_tile(
+                    space.tile_programs[tile, : lengths[tile]], tile, region, space, votes[tile]
+                )
                 lengths[tile] = 0
-    for tile in np.flatnonzero(region.leaves):
-        votes[tile] += np.int32(sure_votes[tile])
+    for tile in range(64):
+        if region.leaves[tile]:
+            votes[tile] += np.int32(sure_votes[tile])
 
 
 @kernel
-def _run_tile(program: np.ndarray, tile: int, region: Region, space: Workspace, votes: np.ndarray) -> None:
+def _run_tile(
+    program: np.ndarray, tile: int, region: Region, space: Workspace, votes: np.ndarray
+) -> None:
     lengths, sure_votes = np.zeros(64, np.int64), np.zeros(64, np.int64)
     ranges, leaves = region.leaf_ranges[tile], region.leaves[tile]
     done = 0
     while done < len(program):
         start, done = done, batch_end(program, done, len(program))
-        trees = narrow(program[start:done], ranges, leaves, space.leaf_programs, lengths, sure_votes, space.scratch)
+        trees = narrow(
+            program[start:done],
+            ranges,
+            leaves,
+            space.leaf_programs,
+            lengths,
+            sure_votes,
+            space.scratch,
+        )
         if start == 0 and lengths.sum() > _ROUGH_FROM * trees * count_bits(leaves):
             _walk_tile(program, region.values[tile], leaves, votes)
             return
         for leaf in range(64):
             if lengths[leaf] >= (_LEAF_STEPS if done < len(program) else 1):
-                _run_leaf(space.leaf_programs[leaf, : lengths[leaf]], tile, leaf, region, space, votes[leaf])
+                _run_leaf(
+                    space.leaf_programs[leaf, : lengths[leaf]],
+                    tile,
+                    leaf,
+                    region,
+                    space,
+                    votes[leaf],
+                )
                 lengths[leaf] = 0
     for leaf in range(64):
         votes[leaf] += np.int32(sure_votes[leaf])
@@ -214,7 +249,9 @@ def _run_leaf(
 
 
 @kernel
-def _walk_tile(program: np.ndarray, values: np.ndarray, leaves: np.uint64, votes: np.ndarray) -> None:
+def _walk_tile(
+    program: np.ndarray, values: np.ndarray, leaves: np.uint64, votes: np.ndarray
+) -> None:
     used = [leaf for leaf in range(64) if leaves >> np.uint64(leaf) & np.uint64(1)]
     rows = np.empty((len(used) * CELLS, values.shape[1]), np.float32)
     for place, leaf in enumerate(used):

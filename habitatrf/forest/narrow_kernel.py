@@ -25,7 +25,12 @@ _SIDES = 15
 
 @kernel
 def prune(
-    thresholds: np.ndarray, codes: np.ndarray, start: int, lowest: np.ndarray, highest: np.ndarray, program: np.ndarray
+    thresholds: np.ndarray,
+    codes: np.ndarray,
+    start: int,
+    lowest: np.ndarray,
+    highest: np.ndarray,
+    program: np.ndarray,
 ) -> tuple[int, int]:
     """Write a batch of trees from `start` on, without the subtrees that no value in range reaches.
 
@@ -92,7 +97,9 @@ def narrow(
 
 
 @inlined
-def _possible_votes(program: np.ndarray, ranges: np.ndarray, facts: np.ndarray, stack: np.ndarray) -> int:
+def _possible_votes(
+    program: np.ndarray, ranges: np.ndarray, facts: np.ndarray, stack: np.ndarray
+) -> int:
     """From the leaves up, find where each subtree can vote absence and where presence.
 
     The stack's first two pairs are the plain votes. Every tree's pair is left above them.
@@ -114,14 +121,25 @@ def _possible_votes(program: np.ndarray, ranges: np.ndarray, facts: np.ndarray, 
         stack[np.uint64(2 * top + 1)] = goes_left & left_present | goes_right & right_present
         at = 6 * index
         facts[np.uint64(at)], facts[np.uint64(at + 1)] = goes_left, goes_right
-        facts[np.uint64(at + 2)], facts[np.uint64(at + 3)] = left_absent & left_present, ~left_absent
-        facts[np.uint64(at + 4)], facts[np.uint64(at + 5)] = right_absent & right_present, ~right_absent
+        facts[np.uint64(at + 2)], facts[np.uint64(at + 3)] = (
+            left_absent & left_present,
+            ~left_absent,
+        )
+        facts[np.uint64(at + 4)], facts[np.uint64(at + 5)] = (
+            right_absent & right_present,
+            ~right_absent,
+        )
     return top - 1
 
 
 @inlined
 def _emit(
-    program: np.ndarray, facts: np.ndarray, stack: np.ndarray, top: int, programs: np.ndarray, lengths: np.ndarray
+    program: np.ndarray,
+    facts: np.ndarray,
+    stack: np.ndarray,
+    top: int,
+    programs: np.ndarray,
+    lengths: np.ndarray,
 ) -> None:
     """From the roots down, give a split to the blocks that reach it and need both its sides."""
     for index in range(len(program)):
@@ -134,7 +152,9 @@ def _emit(
         top += right_of(step) >> 1
         stack[np.uint64(top)] = reach & goes_left
         top += (left_of(step) >> 1) - 1
-        needed = reach & goes_left & goes_right & (left_mixed | right_mixed | left_sure ^ right_sure)
+        needed = (
+            reach & goes_left & goes_right & (left_mixed | right_mixed | left_sure ^ right_sure)
+        )
         while needed:
             block = np.uint64(lowest_bit(needed))
             needed &= needed - _ONE

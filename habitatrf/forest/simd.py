@@ -6,9 +6,9 @@ Arrays must be contiguous, and offsets count elements from their start. Nothing 
 from typing import Any
 
 from llvmlite import ir
-from numba import types
-from numba.extending import intrinsic
+from numba import extending, types
 
+intrinsic: Any = extending.intrinsic  # callers omit the first parameter, which numba supplies
 _INT32, _INT64 = ir.IntType(32), ir.IntType(64)
 
 

@@ -44,19 +44,23 @@ def save(model: Any, folder: Path) -> None:
         for number, forest in enumerate(model.forests_):
             rates = {f"rates_{column}": values for column, values in forest.rates.items()}
             write_arrays(temporary / f"forest_{number + 1}.npz", vars(forest.trees) | rates)
-        write_arrays(temporary / "held_out.npz", {name: getattr(model, f"{name}_") for name in _HELD_OUT})
+        write_arrays(
+            temporary / "held_out.npz", {name: getattr(model, f"{name}_") for name in _HELD_OUT}
+        )
         write_json(temporary / "model.json", description)
 
 
 def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
-    """The constructor's arguments and the fitted attributes, checked so that no kernel can crash."""
+    """The constructor's arguments and the fitted attributes, checked to be safe for kernels."""
     path = existing(folder) / "model.json"
     if not path.exists():
         raise InputError(f"{folder} is not a saved model: it has no model.json.")
     description = read_json(path)
     try:
         require_version(path, description["format_version"], FORMAT_VERSION)
-        parameters = {name: description["parameters"][name] for name in (*_PARAMETERS, "random_state")}
+        parameters = {
+            name: description["parameters"][name] for name in (*_PARAMETERS, "random_state")
+        }
         return parameters, _fitted(path.parent, description)
     except InputError:
         raise
@@ -67,14 +71,22 @@ def load(folder: Path) -> tuple[dict[str, Any], dict[str, Any]]:
 def _fitted(folder: Path, description: dict[str, Any]) -> dict[str, Any]:
     n_covariates, names = int(description["n_covariates"]), description["covariates"]
     levels = {int(column): list(found) for column, found in description["levels"].items()}
-    if (names is not None and len(names) != n_covariates) or not set(levels) <= set(range(n_covariates)):
+    if (names is not None and len(names) != n_covariates) or not set(levels) <= set(
+        range(n_covariates)
+    ):
         raise ValueError("its covariates do not add up")
-    if description["n_forests"] < 1 or description["n_trees"] < 1 or len(description["classes"]) != 2:
+    if (
+        description["n_forests"] < 1
+        or description["n_trees"] < 1
+        or len(description["classes"]) != 2
+    ):
         raise ValueError("it has no trees or classes")
     held_out = read_arrays(folder / "held_out.npz", _HELD_OUT)
     return {
         "forests_": [
-            _forest(folder / f"forest_{number + 1}.npz", description["n_trees"], n_covariates, levels)
+            _forest(
+                folder / f"forest_{number + 1}.npz", description["n_trees"], n_covariates, levels
+            )
             for number in range(description["n_forests"])
         ],
         "n_trees_": description["n_trees"],

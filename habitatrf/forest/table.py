@@ -18,10 +18,14 @@ def as_table(covariates: Any) -> pd.DataFrame:
     if not isinstance(covariates, pd.DataFrame):
         array = np.asarray(covariates)
         if array.ndim != 2:
-            raise InputError("X must have a row per sample and a column per covariate. Reshape your data.")
+            raise InputError(
+                "X must have a row per sample and a column per covariate. Reshape your data."
+            )
         covariates = pd.DataFrame(array).infer_objects()
     if 0 in covariates.shape or covariates.columns.has_duplicates:
-        raise InputError(f"X of shape {covariates.shape} needs rows, and columns that differ in name.")
+        raise InputError(
+            f"X of shape {covariates.shape} needs rows, and columns that differ in name."
+        )
     for name, column in covariates.items():
         if column.isna().any():
             raise InputError(
@@ -31,21 +35,26 @@ def as_table(covariates: Any) -> pd.DataFrame:
     return covariates
 
 
-def find_levels(table: pd.DataFrame, categorical: Sequence[str | int] | None) -> dict[int, list[Any]]:
+def find_levels(
+    table: pd.DataFrame, categorical: Sequence[str | int] | None
+) -> dict[int, list[Any]]:
     """The levels of each column that is named in `categorical`, or is text or a category."""
     names = list(table.columns)
     chosen = set()
     for item in [categorical] if isinstance(categorical, str) else list(categorical or ()):
         if item not in names and item not in range(len(names)):
-            raise InputError(f"categorical names {item!r}, which is no column. {suggest(item, names)}")
+            raise InputError(
+                f"categorical names {item!r}, which is no column. {suggest(item, names)}"
+            )
         chosen.add(names.index(item) if item in names else int(item))
     for place, (name, column) in enumerate(table.items()):
         if place in chosen or pd.api.types.is_numeric_dtype(column):
             continue
         words = pd.to_numeric(column.astype(object), errors="coerce").isna()
         if column.dtype != "category" and words.mean() < 0.5:
+            example = f", and {column[words].iloc[0]!r}" if words.any() else ""
             raise InputError(
-                f"{name} holds numbers as text{f', and {column[words].iloc[0]!r}' if words.any() else ''}. "
+                f"{name} holds numbers as text{example}. "
                 "Convert it to numbers, or name it in categorical."
             )
         chosen.add(place)
@@ -68,5 +77,7 @@ def encode(table: pd.DataFrame, levels: Mapping[int, Sequence[Any]]) -> np.ndarr
         with np.errstate(over="ignore"):
             values[:, place] = pd.to_numeric(column, errors="coerce").to_numpy(float)
         if (wrong := ~np.isfinite(values[:, place])).any():
-            raise InputError(f"{name_rows(table, wrong)}: {name} is infinite (inf) or no number. Correct it.")
+            raise InputError(
+                f"{name_rows(table, wrong)}: {name} is infinite (inf) or no number. Correct it."
+            )
     return values

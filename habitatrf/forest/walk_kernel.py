@@ -40,7 +40,9 @@ def walk(program: np.ndarray, values: np.ndarray, votes: np.ndarray) -> None:
 
 
 @inlined
-def _link(program: np.ndarray, start: int, stop: int, nodes: np.ndarray, unlinked: np.ndarray) -> None:
+def _link(
+    program: np.ndarray, start: int, stop: int, nodes: np.ndarray, unlinked: np.ndarray
+) -> None:
     """Rows of (left, right, covariate, threshold). Rows 0 and 1 stand for the two votes."""
     thresholds = nodes.view(np.float32)
     height = 1
@@ -56,12 +58,18 @@ def _link(program: np.ndarray, start: int, stop: int, nodes: np.ndarray, unlinke
 
 @inlined
 def _descend(
-    nodes: np.ndarray, values: np.ndarray, width: int, first: int, stop: int, walkers: np.ndarray, votes: np.ndarray
+    nodes: np.ndarray,
+    values: np.ndarray,
+    width: int,
+    first: int,
+    stop: int,
+    walkers: np.ndarray,
+    votes: np.ndarray,
 ) -> None:
     """Move every unfinished row down one level, drop those that have voted, and repeat."""
     links = nodes.ravel()
     thresholds = links.view(np.float32)
-    count = stop - first
+    count = np.int64(stop - first)
     for index in range(count):
         walkers[0, index], walkers[1, index] = first + index, 2
     while count:

@@ -1,7 +1,7 @@
 """Shapes from any kind of source: a vector file, a table of points or a raster mask."""
 
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TypeAlias
 
 import geopandas as gpd
 import numpy as np
@@ -18,7 +18,7 @@ from habitatrf.io.rasters import Raster, is_raster, open_raster
 from habitatrf.io.tables import is_table
 from habitatrf.io.vectors import read_vectors, usable_features
 
-FeatureSource = PathLike | gpd.GeoDataFrame | gpd.GeoSeries | xr.DataArray
+FeatureSource: TypeAlias = PathLike | gpd.GeoDataFrame | gpd.GeoSeries | xr.DataArray
 _MASK_WINDOW = 2048
 
 
@@ -49,7 +49,9 @@ def read_features(
     elif isinstance(source, xr.DataArray) or is_raster(source):
         raster = open_raster(source, variable=variable, crs=crs)
         if where or where_not:
-            raise InputError(f"{raster.source} is a raster: choose cells by above, below or values.")
+            raise InputError(
+                f"{raster.source} is a raster: choose cells by above, below or values."
+            )
         return _mask_outlines(raster, above, below, values)
     elif is_table(source):
         features = read_points(source, x=x, y=y, crs=crs, sheet=sheet)

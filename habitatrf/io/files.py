@@ -1,5 +1,6 @@
 """Finding inputs, and writing outputs so that a half-written one never bears its name."""
 
+import glob
 import json
 import math
 import os
@@ -23,6 +24,12 @@ def existing(path: PathLike) -> Path:
     names = [entry.name for entry in path.parent.iterdir()] if path.parent.is_dir() else []
     hint = suggest(path.name, names)
     raise InputError(f"{path} does not exist. {hint if hint.endswith('?') else 'Check the path.'}")
+
+
+def expand(path: Path) -> list[Path]:
+    """The files that a pattern such as "hycom/*.nc" stands for, in order."""
+    matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
+    return [Path(match) for match in matches] or [existing(path)]
 
 
 def remove(path: Path) -> None:
@@ -63,6 +70,15 @@ def require_replaceable(folder: PathLike, marker: str, kind: str) -> None:
         folder.is_dir() and any(folder.iterdir()) and not (folder / marker).exists()
     ):
         raise InputError(f"{folder} exists and is not {kind}. Choose another name.")
+
+
+def read_text(path: Path) -> str:
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the file itself.")
+    try:
+        return path.read_text(encoding="utf-8-sig")
+    except UnicodeDecodeError:
+        raise InputError(f"{path} is not UTF-8 text. Save it again as UTF-8.") from None
 
 
 def write_text(path: PathLike, text: str) -> None:

@@ -52,7 +52,9 @@ def open_ocean(source: OceanSource, *, variable: str | None = None, crs: Any = N
 
 
 def _by_depth(raster: Raster) -> tuple[Raster, np.ndarray]:
-    name = find_dimension(raster.data.isel(dict.fromkeys(raster.data.dims[-2:], 0)), "z", raster.source)
+    name = find_dimension(
+        raster.data.isel(dict.fromkeys(raster.data.dims[-2:], 0)), "z", raster.source
+    )
     levels = raster.data[name]
     unit = str(levels.attrs.get("units", "m")).lower().removesuffix("s")
     if unit not in _METRES:

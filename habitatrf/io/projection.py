@@ -2,6 +2,7 @@
 
 import warnings
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -58,9 +59,7 @@ def projection_onto(frame: Frame, crs: CRS, source: str) -> Projection:
     return Projection((step,))
 
 
-def _best_step(
-    source: CRS, target: CRS, area: AreaOfInterest | None, *, ballpark: bool
-) -> Transformer | None:
+def _best_step(source: CRS, target: CRS, area: Any, *, ballpark: bool) -> Transformer | None:
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Best transformation is not available")
         group = TransformerGroup(

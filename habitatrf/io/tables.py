@@ -45,6 +45,17 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         safe.to_csv(temporary, index=False, lineterminator="\n")
 
 
+def read_own_table(path: PathLike) -> pd.DataFrame:
+    """Read back what `write_table` wrote: every digit, and labels such as "NA" as they were."""
+    table = pd.read_csv(
+        existing(path), keep_default_na=False, na_values=[""], float_precision="round_trip"
+    )
+    for name in table.columns:
+        if pd.api.types.is_string_dtype(table[name]):
+            table[name] = table[name].str.replace(r"^'(?=[-=+@\t\r])", "", regex=True)
+    return table
+
+
 def _as_text(value: object) -> object:
     is_formula = isinstance(value, str) and value.startswith(("=", "+", "-", "@", "\t", "\r"))
     return f"'{value}" if is_formula else value

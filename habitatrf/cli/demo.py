@@ -1,0 +1,45 @@
+"""habitatrf demo"""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from habitatrf.cli.session import Scheduler, Workers, say_lines, session
+from habitatrf.cli.study import Overrides, run_and_report
+
+app = typer.Typer()
+
+
+@app.command()
+def demo(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")] = Path(
+        "demo"
+    ),
+    resolution: Annotated[str | None, typer.Option(help='The cell size; "30s" by default.')] = None,
+    samples: Annotated[
+        int | None, typer.Option(min=300, help="Survey records; 10,000 by default.")
+    ] = None,
+    trees: Annotated[
+        int | None, typer.Option(min=1, help="Trees in each forest; 100 by default.")
+    ] = None,
+    published_size: Annotated[
+        bool, typer.Option("--published-size", help="3s, 70,000 records and 1,000 trees.")
+    ] = False,
+    seed: Annotated[int, typer.Option(min=0, help="Of the simulation and of the run.")] = 1,
+    run: Annotated[bool, typer.Option(help="Run the study after writing it.")] = True,
+    overrides: Overrides = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
+) -> None:
+    """Write a study of a simulated species in the Gulf of Mexico, and run it."""
+    with session(workers, scheduler):
+        from habitatrf.demo.truth import compare_with_truth
+        from habitatrf.demo.writer import PUBLISHED, SMALL, DemoSize, write_demo
+
+        base = PUBLISHED if published_size else SMALL
+        size = DemoSize(resolution or base.resolution, samples or base.samples, trees or base.trees)
+        study = write_demo(folder, size, seed)
+        if run:
+            say_lines(compare_with_truth(run_and_report(study, None, overrides or (), None).folder))
+        say_lines([("Study file", str(study))])

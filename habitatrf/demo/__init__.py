@@ -1,0 +1,1 @@
+"""A simulated species in the real Gulf of Mexico, with a known truth."""

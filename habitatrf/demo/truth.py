@@ -1,0 +1,49 @@
+"""The simulated species' true density, and how well a run found it."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from scipy.stats import spearmanr
+
+from habitatrf.covariates.sampling import values_at
+from habitatrf.frame import Frame
+from habitatrf.io.geotiff import open_geotiff, read_overview
+from habitatrf.io.stack import open_stack
+
+DRIVERS = ("depth", "hardbottom", "structures", "catch_rate")
+BEST_DEPTH = 45.0
+
+
+def true_density(layers: Any) -> Any:
+    """Fish per square metre, from a stack or a table of the covariates in `DRIVERS`."""
+    depth = np.exp(-0.5 * (np.log(layers["depth"] / BEST_DEPTH) / 0.55) ** 2)
+    reefs = 1 + 12 * np.exp(-layers["hardbottom"] / 3000) + 9 * np.exp(-layers["structures"] / 2500)
+    return 1.1e-4 * depth * reefs * layers["catch_rate"]
+
+
+def compare_with_truth(results: Path) -> list[tuple[str, str]]:
+    """Lines for the closing summary, from random cells of the strata."""
+    stack, strata = open_stack(results / "stack.zarr"), read_overview(results / "strata.tif")
+    rows, columns = np.nonzero(strata.values)
+    chosen = np.random.default_rng(0).integers(len(rows), size=20_000)
+    cells = Frame.of(stack).locate(
+        strata["x"].values[columns[chosen]], strata["y"].values[rows[chosen]]
+    )
+    layers = stack[list(DRIVERS)]
+    for name in ("probability", "classes"):
+        layers[name] = (("y", "x"), open_geotiff(results / f"{name}.tif").data)
+    values = values_at(layers, *cells)
+    density = true_density(values)
+    correlation = spearmanr(values["probability"], density, nan_policy="omit").statistic
+    by_class = ", ".join(
+        f"{name} {1e4 * density[values['classes'] == code].mean():.1f}"
+        for code, name in enumerate(("low", "medium", "high"), 1)
+        if (values["classes"] == code).any()
+    )
+    return [
+        (
+            "Simulated truth",
+            f"rank correlation with the map {correlation:.2f}; fish per hectare: {by_class}",
+        )
+    ]

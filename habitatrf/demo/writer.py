@@ -1,0 +1,110 @@
+"""Writing the demo's study file and inputs."""
+
+import json
+import shutil
+from dataclasses import dataclass
+from pathlib import Path
+from string import Template
+
+import geopandas as gpd
+import numpy as np
+import shapely
+import xarray as xr
+
+from habitatrf import __version__
+from habitatrf.demo.fishing import simulate_surveys
+from habitatrf.demo.seascape import BOUNDS, CRS, REGIONS, Seascape
+from habitatrf.demo.truth import DRIVERS
+from habitatrf.errors import InputError, collect_messages
+from habitatrf.frame import Frame
+from habitatrf.io.files import read_json, replacing, require_replaceable, write_json, write_text
+from habitatrf.io.geotiff import write_geotiff
+from habitatrf.io.shoreline import DATA
+from habitatrf.io.tables import write_table
+from habitatrf.progress import progress_bar, show_progress
+from habitatrf.study.layers import build_layers
+from habitatrf.study.loading import load_study
+
+_RECIPE = "simulation.json"
+
+
+@dataclass(frozen=True)
+class DemoSize:
+    resolution: str
+    samples: int
+    trees: int
+
+
+SMALL = DemoSize("30s", 10_000, 100)
+PUBLISHED = DemoSize("3s", 70_000, 1000)
+
+
+def write_demo(folder: Path, size: DemoSize = SMALL, seed: int = 1) -> Path:
+    """Write folder/study.toml and folder/data, unless they are there already; return the first."""
+    Frame.from_bounds(BOUNDS, size.resolution, crs=CRS)
+    study, data = folder / "study.toml", folder / "data"
+    require_replaceable(data, _RECIPE, "the demo's data")
+    earlier = read_json(data / _RECIPE) if (data / _RECIPE).exists() else {}
+    template = Template(Path(__file__).with_name("study.toml").read_text(encoding="utf-8"))
+    text = template.substitute(seed=seed, trees=size.trees, resolution=json.dumps(size.resolution))
+    if study.exists() and study.read_text(encoding="utf-8", errors="replace") not in (
+        text,
+        earlier.get("study"),
+    ):
+        raise InputError(
+            f"{study} is your own or was edited. Run it with `habitatrf run`, or choose another "
+            "folder."
+        )
+    recipe = {
+        "habitatrf": __version__,
+        "seed": seed,
+        "resolution": size.resolution,
+        "samples": size.samples,
+    }
+    if earlier.get("recipe") != recipe:
+        with (
+            progress_bar("Simulating the Gulf", None),
+            show_progress(None),
+            collect_messages(),
+            replacing(data) as temporary,
+        ):
+            _simulate(temporary, text, size.samples, seed)
+            write_json(temporary / _RECIPE, {"recipe": recipe, "study": earlier.get("study")})
+    write_text(study, text)
+    write_json(data / _RECIPE, {"recipe": recipe, "study": text})
+    return study
+
+
+def _simulate(data: Path, study_text: str, samples: int, seed: int) -> None:
+    data.mkdir()
+    sea = Seascape.simulate(np.random.default_rng(seed))
+    structures, pipelines = sea.structures_and_pipelines()
+    vectors = {
+        "land": sea.land,
+        "seagrass": sea.seagrass(),
+        "hardbottom": sea.hardbottom(),
+        "pipelines": pipelines,
+        "regions": gpd.GeoDataFrame(
+            {"name": list(REGIONS)}, geometry=list(REGIONS.values()), crs=CRS
+        ),
+    }
+    for name, features in vectors.items():
+        features.to_file(data / f"{name}.gpkg")
+    write_table(structures, data / "structures.csv")
+    write_geotiff(sea.relief(), data / "relief.tif")
+    write_geotiff(sea.catch_rate(), data / "catch_rate.tif")
+    shutil.copyfile(DATA / "gulf_ocean.nc", data / "ocean.nc")
+    shutil.copyfile(DATA / "CREDITS.md", data / "CREDITS.md")
+
+    # The fish follow the covariates of the study's own cells, so their true total is a plain sum.
+    draft = data / "draft.toml"
+    draft.write_text(study_text.replace('"data/', '"'), encoding="utf-8")
+    study = load_study(draft)
+    draft.unlink()
+    drivers = xr.Dataset(
+        build_layers(study.frame.build(), {name: study.covariates[name] for name in DRIVERS})
+    )
+    banks = shapely.get_coordinates(shapely.centroid(vectors["hardbottom"].geometry.values))
+    reefs = np.vstack([banks, structures[["longitude", "latitude"]].to_numpy()[::3]])
+    for name, table in simulate_surveys(sea, reefs, drivers, samples).items():
+        write_table(table, data / f"{name}.csv")

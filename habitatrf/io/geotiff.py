@@ -1,0 +1,197 @@
+"""Maps as Cloud-Optimized GeoTIFFs, written and read a chunk at a time."""
+
+import errno
+import shutil
+import zlib
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rasterio.shutil
+import xarray as xr
+from rasterio._err import CPLE_BaseError
+from rasterio.errors import RasterioError
+from rasterio.windows import Window
+
+from habitatrf.errors import InputError
+from habitatrf.frame import Frame, parse_crs
+from habitatrf.io.files import PathLike, existing, replacing, scratch_beside
+from habitatrf.io.legend import Legend, write_sidecars
+from habitatrf.progress import progress_bar
+from habitatrf.tasks import Job, local_workers, run_jobs
+
+_BLOCK = 512
+_GDAL_CACHE_BYTES = 64 << 20  # GDAL's default is a twentieth of the machine's memory
+
+
+def write_geotiff(layer: xr.DataArray, path: PathLike) -> None:
+    """Compute a layer chunk by chunk into a Cloud-Optimized GeoTIFF with overviews.
+
+    A class or strata map keeps its colours, and its names go to two small files beside it, .qml
+    for QGIS and .aux.xml for GDAL and R. Overviews of whole numbers hold only real codes.
+    """
+    path = Path(path).expanduser().absolute()
+    layer = _north_up(layer)
+    legend = Legend.of(layer)
+    try:
+        with (
+            rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES, GDAL_NUM_THREADS=local_workers()),
+            replacing(path) as finished,
+            scratch_beside(path) as scratch,
+        ):
+            scratch.mkdir()
+            checksums = _write_tiles(layer, legend, scratch / "tiles.tif", f"Writing {path.name}")
+            with progress_bar(f"Compressing {path.name}", None):
+                _copy_as_cog(scratch / "tiles.tif", scratch / "cog.tif", layer.dtype)
+                _verify(scratch / "cog.tif", checksums)
+            (scratch / "cog.tif").rename(finished)
+            write_sidecars(path, legend)
+    except (RasterioError, CPLE_BaseError) as error:
+        full = shutil.disk_usage(path.parent).free < layer.nbytes
+        raise OSError(
+            errno.ENOSPC if full else errno.EIO, f"cannot write ({error})", str(path)
+        ) from None
+
+
+def open_geotiff(path: PathLike, *, chunks: int = 1024) -> xr.DataArray:
+    """A map that habitatrf wrote, lazily and with its own data type."""
+    path = existing(path).absolute()
+    with _opened(path) as file:
+        cell = file.transform
+        frame = Frame(
+            cell.c, cell.f, cell.a, -cell.e, file.shape, parse_crs(file.crs.to_wkt()), chunks
+        )
+        data = frame.map_chunks(partial(_read_window, path), dtype=file.dtypes[0])
+        return frame.wrap(data, file.descriptions[0])
+
+
+def read_overview(path: PathLike, *, most_cells: int = 1600, bounds: Any = None) -> xr.DataArray:
+    """A map, or its part within `bounds`, at no more than `most_cells` a side, for drawing."""
+    with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES), _opened(existing(path)) as file:
+        window = Window(0, 0, file.width, file.height)
+        if bounds is not None:
+            window = file.window(*bounds).round_offsets().round_lengths().intersection(window)
+        shrink = max(1, window.width / most_cells, window.height / most_cells)
+        shape = (max(1, round(window.height / shrink)), max(1, round(window.width / shrink)))
+        west, south, east, north = file.window_bounds(window)
+        size = ((east - west) / shape[1], (north - south) / shape[0])
+        frame = Frame(west, north, *size, shape, parse_crs(file.crs.to_wkt()))
+        return frame.wrap(file.read(1, window=window, out_shape=shape), file.descriptions[0])
+
+
+def read_colours(path: PathLike) -> np.ndarray:
+    """A class map's colour table: a row of red, green, blue and alpha for each code."""
+    with _opened(existing(path)) as file:
+        return np.array(list(file.colormap(1).values()), np.uint8)
+
+
+def _opened(path: Path) -> Any:
+    try:
+        return rasterio.open(path)
+    except RasterioError as error:
+        raise InputError(f"{path} cannot be read as a GeoTIFF ({error}).") from None
+
+
+def _read_window(path: Path, rows: range, columns: range) -> np.ndarray:
+    with _opened(path) as file:
+        try:
+            return file.read(1, window=((rows.start, rows.stop), (columns.start, columns.stop)))
+        except RasterioError:
+            raise InputError(f"{path} is damaged. Delete it and make it again.") from None
+
+
+def _north_up(layer: xr.DataArray) -> xr.DataArray:
+    if not isinstance(layer, xr.DataArray):
+        raise InputError("write_geotiff takes one layer, such as maps.probability.")
+    layer = layer.squeeze(
+        [name for name in layer.dims if name not in ("y", "x") and layer.sizes[name] == 1]
+    )
+    if set(layer.dims) != {"y", "x"}:
+        raise InputError(f"The layer has dimensions {layer.dims}; a GeoTIFF needs y and x only.")
+    if layer["y"][0] < layer["y"][-1]:
+        layer = layer.isel(y=slice(None, None, -1))
+    layer = layer.transpose("y", "x")
+    if layer.dtype == bool:
+        layer = layer.astype(np.uint8)
+    return layer if layer.chunks else layer.chunk(2 * _BLOCK)
+
+
+def _write_tiles(
+    layer: xr.DataArray, legend: Legend | None, path: Path, description: str
+) -> dict[Window, int]:
+    frame, data = Frame.of(layer), layer.data
+    nodata = np.nan if layer.dtype.kind == "f" else layer.rio.nodata
+    tops, lefts = (np.cumsum((0, *sizes)).tolist() for sizes in data.chunks)
+    blocks, checksums = list(np.ndindex(data.numblocks)), {}
+    with rasterio.open(
+        path,
+        "w",
+        driver="GTiff",
+        height=frame.shape[0],
+        width=frame.shape[1],
+        count=1,
+        dtype=layer.dtype,
+        crs=frame.crs.to_wkt(),
+        transform=frame.transform,
+        nodata=nodata,
+        tiled=True,
+        blockxsize=_BLOCK,
+        blockysize=_BLOCK,
+        sparse_ok=True,
+        bigtiff="IF_SAFER",
+    ) as file:
+        file.descriptions = (str(layer.name or "value"),)
+        file.units = (str(layer.attrs.get("units", "")),)
+        if legend:
+            file.write_colormap(1, legend.colour_table())
+            file.update_tags(1, **{f"CLASS_{code}": name for code, name in legend.names.items()})
+        fill = nodata if layer.dtype.kind != "f" else layer.rio.nodata
+
+        def write(number: int, values: np.ndarray) -> None:
+            down, across = blocks[number]
+            window = Window(lefts[across], tops[down], values.shape[1], values.shape[0])
+            file.write(values, 1, window=window)
+            checksums[window] = zlib.crc32(values.data)
+
+        jobs = [
+            Job(partial(_storable, layer.dtype, fill), [(data.name, *block)]) for block in blocks
+        ]
+        run_jobs(jobs, [data], write, description=description)
+    return checksums
+
+
+def _storable(dtype: np.dtype, fill: Any, values: np.ndarray) -> np.ndarray:
+    """Contiguous, and with one bit pattern for every missing value."""
+    values = np.ascontiguousarray(values, dtype)
+    if dtype.kind != "f":
+        return values
+    return np.where(
+        np.isnan(values) | (values == (np.nan if fill is None else fill)),
+        dtype.type(np.nan),
+        values,
+    )
+
+
+def _copy_as_cog(source: Path, target: Path, dtype: np.dtype) -> None:
+    continuous = dtype.kind == "f"
+    rasterio.shutil.copy(
+        source,
+        target,
+        driver="COG",
+        blocksize=_BLOCK,
+        compress="DEFLATE",
+        level=1 if continuous else 4,
+        predictor="NO",
+        overview_resampling="AVERAGE" if continuous else "NEAREST",
+        bigtiff="IF_SAFER",
+    )
+
+
+def _verify(path: Path, checksums: dict[Window, int]) -> None:
+    """GDAL can lose a block to a full disk without raising, so read everything back."""
+    with rasterio.open(path) as file:
+        for window, checksum in checksums.items():
+            if zlib.crc32(file.read(1, window=window)) != checksum:
+                raise RasterioError("what was read back differs from what was written")

@@ -1,0 +1,165 @@
+"""Layers written chunk by chunk, so that a stopped run goes on where it was.
+
+Each layer is a Zarr array in a folder named by its key. A journal beside its chunks lists those
+that are written, and gives way to a summary in its attributes when the last one is.
+"""
+
+import json
+import uuid
+from collections.abc import Mapping
+from dataclasses import dataclass
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+import zarr
+from zarr.codecs import BloscCodec, Crc32cCodec
+
+from habitatrf.errors import InputError
+from habitatrf.io.files import remove
+from habitatrf.tasks import Job, run_jobs
+
+_JOURNAL = "journal.jsonl"
+
+
+@dataclass(frozen=True)
+class LayerStore:
+    folder: Path
+
+    def write(
+        self,
+        layers: Mapping[str, xr.DataArray],
+        *,
+        description: str,
+        unfilled: Mapping[str, xr.DataArray] | None = None,
+    ) -> None:
+        """Write the chunks that are missing. Layers must be (y, x), in equal, regular chunks.
+
+        `unfilled` holds layers as they were before their gaps were filled, to count those cells.
+        """
+        todo = {key: layer for key, layer in layers.items() if not self._is_whole(key)}
+        before = {key: layer for key, layer in (unfilled or {}).items() if key in todo}
+        done = {key: self._start(key, layer) for key, layer in todo.items()}
+        blocks = np.ndindex(next(iter(layers.values())).data.numblocks)
+        missing = [(key, block) for block in blocks for key in todo if block not in done[key]]
+        jobs = [
+            Job(
+                partial(_write_chunk, str((self.folder / key).absolute()), block),
+                [(source[key].data.name, *block) for source in (todo, before) if key in source],
+            )
+            for key, block in missing
+        ]
+
+        def record(job: int, tally: list[float]) -> None:
+            key, block = missing[job]
+            done[key][block] = tally
+            with (self.folder / key / _JOURNAL).open("a") as journal:
+                journal.write("\n" + json.dumps([block, tally]))
+
+        sources = [layer.data for layer in (*todo.values(), *before.values())]
+        run_jobs(jobs, sources, record, description=description)
+        for key in todo:
+            self._finish(key, np.array(list(done[key].values())))
+
+    def open(self, key: str) -> da.Array:
+        return open_layer(self.folder / key)
+
+    def summary(self, key: str) -> dict[str, Any]:
+        return dict(zarr.open_array(self.folder / key, mode="r").attrs)
+
+    def discard_all_but(self, keys: set[str]) -> None:
+        for entry in self.folder.glob("*"):
+            if entry.name not in keys:
+                remove(entry)
+
+    def _is_whole(self, key: str) -> bool:
+        try:
+            array = zarr.open_array(self.folder / key, mode="r")
+        except (OSError, ValueError):
+            return False
+        if "valid_cells" not in array.attrs:
+            return False
+        (self.folder / key / _JOURNAL).unlink(missing_ok=True)
+        if count_intact_chunks(self.folder / key) == array.nchunks:
+            return True
+        remove(self.folder / key)
+        return False
+
+    def _start(self, key: str, layer: xr.DataArray) -> dict[tuple[int, ...], list[float]]:
+        """Create the array, or else read which chunks it has."""
+        path, done = self.folder / key, {}
+        if not ((path / _JOURNAL).exists() and (path / "zarr.json").exists()):
+            remove(path)
+            zarr.create_array(
+                path,
+                shape=layer.shape,
+                chunks=layer.data.chunksize,
+                dtype=layer.dtype,
+                fill_value=np.nan if layer.dtype.kind == "f" else 0,
+                # The checksum turns a damaged chunk into an error before anything unpacks it.
+                compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+                dimension_names=("y", "x"),
+                attributes={**layer.attrs, "coordinates": "spatial_ref", "key": key},
+            )
+            return {}
+        for litter in path.rglob("*.partial"):
+            litter.unlink(missing_ok=True)
+        for line in (path / _JOURNAL).read_text().splitlines():
+            try:
+                block, tally = json.loads(line)
+            except ValueError:
+                continue  # cut short when the run was stopped
+            if path.joinpath("c", *map(str, block)).exists():
+                done[tuple(block)] = tally
+        return done
+
+    def _finish(self, key: str, tallies: np.ndarray) -> None:
+        valid, filled, lowest, highest = tallies.T
+        summary: dict[str, Any] = {
+            "valid_cells": int(valid.sum()),
+            "filled_cells": int(filled.sum()),
+        }
+        if valid.any():
+            summary["actual_range"] = [float(np.nanmin(lowest)), float(np.nanmax(highest))]
+        zarr.open_array(self.folder / key, mode="r+").attrs.update(summary)
+        (self.folder / key / _JOURNAL).unlink()
+
+
+def open_layer(path: Path) -> da.Array:
+    """A stored layer, lazily. A chunk that is lost or damaged is an error, never a gap."""
+    array = zarr.open_array(path, mode="r")
+    if count_intact_chunks(path) != array.nchunks:
+        raise InputError(f"{path} has lost some of its chunks. Copy it again, or make it again.")
+    return da.map_blocks(
+        partial(_read_chunk, str(path.absolute())),
+        chunks=da.core.normalize_chunks(array.chunks, array.shape),
+        meta=np.empty((0, 0), array.dtype),
+        name=f"read-{uuid.uuid4().hex}",
+    )
+
+
+def count_intact_chunks(path: Path) -> int:
+    return sum(chunk.name.isdigit() and chunk.stat().st_size > 0 for chunk in path.glob("c/*/*"))
+
+
+def _read_chunk(path: str, block_id: Any = None) -> np.ndarray:
+    try:
+        return np.asarray(zarr.open_array(path, mode="r").blocks[block_id])
+    except (ValueError, RuntimeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Delete it and make it again.") from None
+
+
+def _write_chunk(
+    path: str, block: tuple[int, ...], values: np.ndarray, unfilled: np.ndarray | None = None
+) -> list[float]:
+    """Write one chunk; count its valid and filled cells, and find its range."""
+    zarr.open_array(path, mode="r+").with_config({"write_empty_chunks": True}).blocks[block] = (
+        values
+    )
+    valid = np.count_nonzero(~np.isnan(values) if values.dtype.kind == "f" else values)
+    filled = 0 if unfilled is None else valid - np.count_nonzero(~np.isnan(unfilled))
+    extremes = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
+    return [int(valid), int(filled), *extremes]

@@ -1,0 +1,97 @@
+"""The covariate stack on disk: a Zarr group that plain xarray opens."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+
+import xarray as xr
+import zarr
+
+from habitatrf.errors import InputError
+from habitatrf.frame import Frame
+from habitatrf.io.files import (
+    PathLike,
+    existing,
+    remove,
+    replacing,
+    require_replaceable,
+    require_version,
+    scratch_beside,
+)
+from habitatrf.io.layer_store import LayerStore, open_layer
+
+FORMAT_VERSION = 1
+_COORDINATES = ("x", "y", "spatial_ref")
+
+
+def write_stack(stack: xr.Dataset, path: PathLike) -> None:
+    """Compute a Dataset of layers on one frame, chunk by chunk, into the Zarr folder `path`."""
+    path, frame = Path(path).expanduser().absolute(), Frame.of(stack)
+    require_replaceable(path, "zarr.json", "a stack")
+    layers = {}
+    for name, layer in stack.data_vars.items():
+        check_layer_name(str(name))
+        attrs = {key: str(layer.attrs[key]) for key in ("units", "long_name") if key in layer.attrs}
+        layers[str(name)] = frame.wrap(layer.transpose("y", "x").data, **attrs).chunk(frame.chunks)
+    with scratch_beside(path) as scratch, replacing(path) as temporary:
+        store = LayerStore(scratch)
+        store.write(layers, description="Writing the stack")
+        assemble_stack(store, {name: name for name in layers}, frame, temporary)
+
+
+def open_stack(path: PathLike) -> xr.Dataset:
+    """Open a stack lazily. Unlike plain xarray, this notices chunks that are lost or damaged."""
+    path = existing(path)
+    try:
+        with _quiet_zarr():
+            stack = xr.open_zarr(path, chunks=None)
+        version = stack.attrs["habitatrf_stack_version"]
+    except (OSError, ValueError, KeyError) as error:
+        raise InputError(
+            f"{path} is not a whole habitatrf stack ({error!r}). Make it again."
+        ) from None
+    require_version(path, version, FORMAT_VERSION)
+    return stack.copy(data={name: open_layer(path / str(name)) for name in stack.data_vars})
+
+
+def check_layer_name(name: str) -> None:
+    """A layer's name becomes a folder's, so it must be a plain word."""
+    if not re.fullmatch(r"[^\W_][\w\- ]{0,62}(?<! )", name) or name.lower() in _COORDINATES:
+        raise InputError(
+            f"{name!r} cannot name a layer. Use letters, digits, _ and -, and not x, y or "
+            "spatial_ref."
+        )
+
+
+def assemble_stack(store: LayerStore, keys: Mapping[str, str], frame: Frame, folder: Path) -> None:
+    """Move finished layers from a store into a new stack, under their names."""
+    coordinates = xr.Dataset(coords=frame.cell_area().coords)
+    coordinates.attrs.update(habitatrf_stack_version=FORMAT_VERSION, Conventions="CF-1.8")
+    with _quiet_zarr():
+        coordinates.to_zarr(folder, mode="w", zarr_format=3, consolidated=False)
+        for name, key in keys.items():
+            (store.folder / key).rename(folder / name)
+        zarr.consolidate_metadata(folder)
+
+
+def dismantle_stack(folder: Path, store: LayerStore) -> None:
+    """Move a stack's layers back into a store, where those still wanted are found again."""
+    store.folder.mkdir(parents=True, exist_ok=True)
+    (folder / "zarr.json").unlink(missing_ok=True)
+    for layer in [entry.parent for entry in folder.glob("*/zarr.json")]:
+        try:
+            key = str(zarr.open_array(layer, mode="r").attrs.get("key", ""))
+        except (OSError, ValueError):
+            continue
+        if key.isalnum() and not (store.folder / key).exists():
+            layer.rename(store.folder / key)
+    remove(folder)
+
+
+@contextmanager
+def _quiet_zarr() -> Iterator[None]:
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", message="(?i).*consolidated metadata")
+        yield

@@ -1,0 +1,52 @@
+"""What lies under every map: land, true aspect and labelled axes."""
+
+import geopandas as gpd
+import numpy as np
+import shapely
+from matplotlib.axes import Axes
+from matplotlib.collections import PolyCollection
+from matplotlib.ticker import FuncFormatter
+
+from habitatrf.frame import Frame
+from habitatrf.geodesy import wrap_longitude
+from habitatrf.io.shoreline import bundled_land
+
+LAND, COAST, SEA = "#e8e4da", "#8a8578", "#f7fafc"
+
+
+def draw_basemap(ax: Axes, frame: Frame) -> None:
+    west, south, east, north = frame.bounds
+    rings = [shapely.get_coordinates(shape.exterior) for shape in _land_on(frame)]
+    ax.add_collection(
+        PolyCollection(rings, facecolors=LAND, edgecolors=COAST, linewidths=0.4, zorder=1)
+    )
+    ax.set(xlim=(west, east), ylim=(south, north), facecolor=SEA)
+    ax.tick_params(labelsize=9, color=COAST)
+    ax.spines[:].set_color(COAST)
+    if frame.crs.is_geographic:
+        ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)))
+        ax.xaxis.set_major_formatter(
+            FuncFormatter(lambda x, _: _degrees(float(wrap_longitude(x, 0)), "EW"))
+        )
+        ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "NS")))
+    else:
+        kilometres = FuncFormatter(lambda value, _: f"{value * frame.metres_per_unit / 1000:,.6g}")
+        ax.xaxis.set_major_formatter(kilometres)
+        ax.yaxis.set_major_formatter(kilometres)
+        ax.set(aspect=1, xlabel="Easting (km)", ylabel="Northing (km)")
+
+
+def _degrees(angle: float, sides: str) -> str:
+    return f"{abs(angle):.6g}°{sides[int(angle < 0)] if angle % 180 else ''}"
+
+
+def _land_on(frame: Frame) -> np.ndarray:
+    if frame.crs.geodetic_crs is None:
+        return np.array([])
+    west, south, east, north = frame.lonlat_bounds()
+    land = bundled_land((west - 1, south - 1, east + 1, north + 1))
+    if frame.crs.is_geographic:
+        return land
+    return (
+        gpd.GeoSeries(shapely.segmentize(land, 0.1), crs="EPSG:4326").to_crs(frame.crs).to_numpy()
+    )

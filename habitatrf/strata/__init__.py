@@ -1,0 +1,1 @@
+"""From probabilities to habitat classes, and from classes to strata."""

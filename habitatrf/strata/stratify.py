@@ -1,0 +1,209 @@
+"""Strata: region x depth band x habitat class."""
+
+import colorsys
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from itertools import pairwise, product
+from typing import Any
+
+import dask.array as da
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.frame import Frame
+from habitatrf.io.features import FeatureSource, read_features
+from habitatrf.io.legend import Legend
+from habitatrf.jit import kernel
+from habitatrf.strata.classes import CLASS_NAMES, coded_like
+from habitatrf.strata.regions import Regions
+from habitatrf.tasks import Job, run_jobs, share
+
+EVERYWHERE = "all"
+_AREA_UNIT = 1e-4  # m². Sums of whole units are exact, so they do not depend on the chunks.
+
+
+@dataclass(frozen=True)
+class Strata:
+    """`map` is lazy, with 0 outside every stratum. `table` has a row for each stratum with area."""
+
+    map: xr.DataArray
+    table: pd.DataFrame
+    class_areas_km2: dict[str, float]  # of the whole class map, inside the strata or not
+
+
+def stratify(
+    classes: xr.DataArray,
+    *,
+    regions: FeatureSource | Regions | None = None,
+    name: str = "name",
+    depth: xr.DataArray | None = None,
+    breaks: Sequence[float] | None = None,
+) -> Strata:
+    """Cross a class map with regions and depth bands, and measure each stratum's true area.
+
+    `regions` are polygons, labelled by their column `name`. `breaks` such as (10, 40, 100, 160)
+    cut `depth` into bands; each holds its shallow limit, and the last its deep limit too.
+    The areas take one pass over the maps, so save and reopen a costly class map first.
+    """
+    frame = Frame.of(classes)
+    if regions is not None and not isinstance(regions, Regions):
+        regions = Regions.of(frame, read_features(regions), name)
+    if (depth is None) != (breaks is None):
+        raise InputError("Depth bands need both depth and breaks.")
+    if depth is not None and not (
+        depth.shape == frame.shape and np.allclose(Frame.of(depth).bounds, frame.bounds)
+    ):
+        raise InputError("depth must be a layer on the class map's frame. Make it with resample.")
+    table = _every_stratum(regions.names if regions else [EVERYWHERE], band_names(breaks))
+    layers = [da.asarray(layer.data) for layer in (classes, depth) if layer is not None]
+    codes = frame.map_chunks(
+        partial(_stratum_codes, frame, breaks), share(regions), *layers, dtype=np.uint16
+    )
+    by_code, by_class = _measure(frame, codes, layers[0].rechunk(codes.chunks), len(table))
+    table["cells"], table["area_km2"] = by_code[0, 1:], by_code[1, 1:] * _AREA_UNIT / 1e6
+    class_areas = dict(zip(CLASS_NAMES, (by_class[1, 1:] * _AREA_UNIT / 1e6).tolist(), strict=True))
+    _report_gaps(table, class_areas)
+    colours = _colours(table)
+    table = table[table["cells"] > 0].reset_index(drop=True)
+    legend = Legend(
+        dict(zip(table["code"], table["stratum"], strict=True)),
+        {code: colours[code] for code in table["code"]},
+    )
+    return Strata(coded_like(classes, codes, "stratum", legend), table, class_areas)
+
+
+def band_names(breaks: Sequence[float] | None) -> list[str]:
+    if breaks is None:
+        return [EVERYWHERE]
+    if len(breaks) < 2 or not (np.diff(breaks) > 0).all():
+        raise InputError(
+            f"breaks = {list(breaks)} must be rising depths, such as [10, 40, 100, 160]."
+        )
+    # The unit also keeps a spreadsheet from reading "10-40" as a date.
+    return [
+        f"{top:g}+ m" if np.isinf(bottom) else f"{top:g}-{bottom:g} m"
+        for top, bottom in pairwise(breaks)
+    ]
+
+
+def _every_stratum(regions: list[str], bands: list[str]) -> pd.DataFrame:
+    if len(regions) * len(bands) * 3 > np.iinfo(np.uint16).max:
+        raise InputError(
+            f"{len(regions):,} regions x {len(bands)} depth bands are too many strata. Merge some."
+        )
+    table = pd.DataFrame(
+        product(regions, bands, CLASS_NAMES), columns=["region", "depth", "habitat"]
+    )
+    named = [
+        part for part, labels in (("region", regions), ("depth", bands)) if labels != [EVERYWHERE]
+    ]
+    table.insert(0, "stratum", table[[*named, "habitat"]].agg(" / ".join, axis=1))
+    table.insert(0, "code", table.index + 1)
+    return table
+
+
+def _stratum_codes(
+    frame: Frame,
+    breaks: Sequence[float] | None,
+    rows: range,
+    columns: range,
+    regions: Regions | None,
+    classes: np.ndarray,
+    depth: np.ndarray | None = None,
+) -> np.ndarray:
+    inside = classes > 0
+    if breaks is not None and depth is not None:
+        inside &= (depth >= breaks[0]) & (depth <= breaks[-1])
+    if not inside.any():
+        return np.zeros(classes.shape, np.uint16)
+    place = regions.numbers(frame, rows, columns) if regions else np.zeros(classes.shape, np.int32)
+    inside &= place >= 0
+    if breaks is not None and depth is not None:
+        place = place * (len(breaks) - 1) + sum(depth >= limit for limit in breaks[1:-1])
+    return np.where(inside, 3 * place + classes, 0).astype(np.uint16)
+
+
+def _measure(
+    frame: Frame, codes: da.Array, classes: da.Array, n_strata: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """Rows of cells and of area, by stratum code and by class."""
+    totals = (np.zeros((2, n_strata + 1), np.int64), np.zeros((2, 4), np.int64))
+    areas = frame.cell_area().data
+
+    def add(_: int, tallies: Any) -> None:
+        for total, tally in zip(totals, tallies, strict=True):
+            total += tally
+
+    jobs = [
+        Job(
+            partial(_measure_chunk, n_strata),
+            [(layer.name, *block) for layer in (areas, codes, classes)],
+        )
+        for block in np.ndindex(codes.numblocks)
+    ]
+    run_jobs(jobs, [areas, codes, classes], add, description="Measuring the strata")
+    return totals
+
+
+def _measure_chunk(
+    n_strata: int, areas: np.ndarray, codes: np.ndarray, classes: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    classes = np.nan_to_num(classes)
+    if (
+        classes.min() < 0
+        or classes.max() > 3
+        or (classes.dtype.kind == "f" and (classes % 1).any())
+    ):
+        raise InputError(
+            "The class map must hold only 1, 2, 3 and 0 for no data. Make it with classify."
+        )
+    return _tally(codes, areas, n_strata + 1), _tally(classes.astype(np.uint16), areas, 4)
+
+
+@kernel
+def _tally(codes: np.ndarray, areas: np.ndarray, n_codes: int) -> np.ndarray:
+    tally = np.zeros((2, n_codes), np.int64)
+    for row in range(codes.shape[0]):
+        for column in range(codes.shape[1]):
+            code = codes[row, column]
+            if code:
+                tally[0, code] += 1
+                tally[1, code] += np.int64(areas[row, column] * (1 / _AREA_UNIT) + 0.5)
+    return tally
+
+
+def _report_gaps(table: pd.DataFrame, class_areas: dict[str, float]) -> None:
+    if not table["cells"].any():
+        raise InputError(
+            "No mapped cell lies in a region and a depth band. Check that the regions cover the "
+            "domain, and that depths are positive (for heights, set elevation = true)."
+        )
+    for column, advice in (("habitat", "cutoffs"), ("region", "polygon"), ("depth", "breaks")):
+        cells = table.groupby(column, sort=False)["cells"].sum()
+        for label in cells.index[cells == 0]:
+            kind = {"habitat": "habitat class", "depth": "depth band"}.get(column, column)
+            warn(f"The {kind} {label!r} has no area in the strata. Check the {advice}.")
+    if len(empty := table["stratum"][table["cells"] == 0]):
+        note(f"{len(empty)} strata have no area and are not listed: {listing(empty)}.")
+    if (outside := sum(class_areas.values()) - table["area_km2"].sum()) > 1e-6:
+        note(
+            f"{outside:,.0f} km² of the map lie outside the regions or depth bands, in no stratum."
+        )
+
+
+def _colours(table: pd.DataFrame) -> dict[int, str]:
+    """Hue shows the class, darkness the depth band, and a slight tint the region."""
+    bands, regions = pd.factorize(table["depth"])[0], pd.factorize(table["region"])[0]
+    looks = {"low": (0.57, 0.80, 0.50), "medium": (0.105, 0.68, 0.95), "high": (0.98, 0.47, 0.72)}
+    colours = {}
+    for code, habitat, band, region in zip(
+        table["code"], table["habitat"], bands, regions, strict=True
+    ):
+        hue, lightness, saturation = looks[habitat]
+        shade = lightness - 0.2 * band / max(bands.max(), 1)
+        rgb = colorsys.hls_to_rgb((hue + 0.012 * (region % 4 - 1)) % 1, shade, saturation)
+        colours[code] = "#" + bytes(round(255 * part) for part in rgb).hex()
+    return colours

@@ -1,0 +1,88 @@
+"""What a run will take, estimated before it starts."""
+
+import shutil
+from collections.abc import Collection
+from dataclasses import dataclass
+
+from distributed.system import MEMORY_LIMIT
+
+from habitatrf.errors import InputError
+from habitatrf.study.folder import size_of
+from habitatrf.study.stage import Run
+from habitatrf.tasks import active_client, local_workers
+from habitatrf.units import format_bytes
+
+# Rounded up from the published-size job in docs/performance.md.
+_LAYER_BYTES = 3.0  # a compressed cell of one covariate
+_MAP_BYTES = 14.0  # a cell of all the maps, with the files they are made from
+_SPLITS_PER_DRAW = 0.25
+_BYTES_PER_SPLIT = 6
+_BASE_MEMORY = 600e6
+_TASK_BYTES = 8e3
+_MOST_TASKS = 2_000_000
+_LAYER_SECONDS, _DRAW_SECONDS, _VOTE_SECONDS, _MAP_SECONDS = 25e-9, 0.5e-6, 0.3e-9, 200e-9
+
+
+@dataclass(frozen=True)
+class Cost:
+    disk: float
+    memory: float
+    seconds: float
+
+    def __str__(self) -> str:
+        minutes = f"{self.seconds / 60:,.0f} min" if self.seconds > 90 else "a minute"
+        return (
+            f"up to about {format_bytes(self.disk)} of disk, {format_bytes(self.memory)} of memory "
+            f"and {minutes}"
+        )
+
+
+def estimate_cost(run: Run, stages: Collection[str]) -> Cost:
+    """The cost of the named stages. Raises if it is more than this machine has."""
+    frame, forest, n_layers = run.frame, run.study.forest, len(run.study.covariates)
+    workers, n_trees = local_workers(), forest.n_forests * forest.n_trees
+    draws = 2 * min(*run.class_sizes, forest.max_per_class) * n_trees
+    model = max(draws * _SPLITS_PER_DRAW, 20 * n_trees) * _BYTES_PER_SPLIT
+    work = {
+        "stack": (frame.size * n_layers * _LAYER_BYTES, frame.size * n_layers * _LAYER_SECONDS),
+        "fit": (2 * model, draws * _DRAW_SECONDS),
+        "predict": (frame.size * _MAP_BYTES, frame.size * (n_trees * _VOTE_SECONDS + _MAP_SECONDS)),
+    }
+    disk, seconds = (sum(work[name][part] for name in stages if name in work) for part in (0, 1))
+    chunk_cells = min(frame.chunks, frame.shape[0]) * min(frame.chunks, frame.shape[1])
+    tasks = frame.size / chunk_cells * (n_layers + 1)
+    chunks = 0 if active_client() else workers * chunk_cells * (14 * n_layers + 130)
+    cost = Cost(disk, _BASE_MEMORY + model + chunks + tasks * _TASK_BYTES, seconds / workers)
+
+    resolution = f"frame.resolution = {run.study.frame.resolution!r} gives {frame.size:,} cells"
+    trees = f"forest.n_trees = {forest.n_trees:,} gives a model of {format_bytes(model)}"
+    if disk > (free := _free_disk(run)):
+        raise InputError(
+            f"{trees if 4 * model > disk else resolution}, and the run needs about "
+            f"{format_bytes(disk)} "
+            f"of disk, but {run.folder} has {format_bytes(free)}. Change that setting, or choose "
+            "another --out."
+        )
+    if tasks > _MOST_TASKS:
+        raise InputError(
+            f"{resolution}, too many for frame.chunks = {frame.chunks}. Raise chunks, or coarsen "
+            "the resolution."
+        )
+    if cost.memory > MEMORY_LIMIT:
+        cause = (
+            trees
+            if model > chunks
+            else f"frame.chunks = {frame.chunks} on {workers} workers is too much"
+        )
+        raise InputError(
+            f"{cause}: the run needs about {format_bytes(cost.memory)} of memory, and this machine "
+            f"has {format_bytes(MEMORY_LIMIT)}. Lower that setting or --workers."
+        )
+    return cost
+
+
+def _free_disk(run: Run) -> int:
+    """Free space, and what this run's earlier attempts hold, which it reuses or replaces."""
+    nearest = next(place for place in (run.folder, *run.folder.parents) if place.exists())
+    held = [place for place in (run.work, run.folder / "stack.zarr") if place.exists()]
+    return shutil.disk_usage(nearest).free + sum(map(size_of, held))

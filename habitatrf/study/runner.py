@@ -1,0 +1,201 @@
+"""Running a study: only what is missing or outdated is done."""
+
+import platform
+import time
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib.metadata import version
+from pathlib import Path
+from typing import Any
+
+from habitatrf import __version__
+from habitatrf.errors import InputError, Messages, collect_messages, require_choice, warn
+from habitatrf.io.files import PathLike, write_json
+from habitatrf.study.cost import estimate_cost
+from habitatrf.study.folder import FORMAT_VERSION, SUMMARY, Record, RunFolder
+from habitatrf.study.loading import load_study
+from habitatrf.study.stage import Run, Stage
+from habitatrf.study.stages import STAGES
+
+_LIBRARIES = (
+    "numpy",
+    "numba",
+    "scipy",
+    "scikit-learn",
+    "xarray",
+    "dask",
+    "pyproj",
+    "rasterio",
+    "shapely",
+)
+
+
+@dataclass
+class Outcome:
+    """`summary` is the content of summary.json; `lines` say the same in short, with labels."""
+
+    folder: Path
+    summary: dict[str, Any] = field(default_factory=dict)
+    lines: list[tuple[str, str]] = field(default_factory=list)
+    done: list[str] = field(default_factory=list)  # stages that ran
+    kept: list[str] = field(default_factory=list)  # stages that were current
+
+
+def run_study(
+    study: PathLike,
+    *,
+    out: PathLike | None = None,
+    overrides: Sequence[str] = (),
+    stage: str | None = None,
+) -> Outcome:
+    """Run a study file into `out` (by default `results` beside it), as `habitatrf run` does.
+
+    `overrides` are texts such as "forest.n_trees=100". `stage` stops after that stage. An active
+    dask Client does the work if there is one.
+    """
+    runner = Runner(study, out, overrides, stage)
+    runner.folder.require_ours(runner.stages)
+    if not runner.run.work.exists():
+        runner.prepare()  # a study that is refused leaves no folder behind
+    with runner.folder.locked():
+        runner.prepare()
+        outcome = runner.execute()
+    for message in outcome.summary["warnings"]:
+        warn(message)
+    return outcome
+
+
+def check_study(
+    study: PathLike, *, out: PathLike | None = None, overrides: Sequence[str] = ()
+) -> list[str]:
+    """Read every input and estimate the cost of a run, writing nothing."""
+    runner = Runner(study, out, overrides, None)
+    runner.folder.require_ours(runner.stages)
+    findings = runner.prepare(everything=True)
+    for messages in runner.messages.values():
+        findings += messages.notes
+        for message in messages.warnings:
+            warn(message)
+    if not runner.pending:
+        return [*findings, f"{runner.run.folder} is up to date."]
+    names = [stage.name for stage in runner.pending]
+    return [*findings, f"To do: {', '.join(names)}. That takes {estimate_cost(runner.run, names)}."]
+
+
+class Runner:
+    def __init__(
+        self, study: PathLike, out: PathLike | None, overrides: Sequence[str], last: str | None
+    ) -> None:
+        folder = Path(study).parent / "results" if out is None else Path(out)
+        with collect_messages() as self.general:
+            self.run = Run(load_study(study, overrides), folder.expanduser().absolute())
+        self.folder = RunFolder(self.run.folder)
+        self.stages = [kind(self.run) for kind in STAGES]
+        self.asked = self._with_prerequisites(last)
+        self.messages: dict[str, Messages] = {}
+        self.records: dict[str, Record] = {}
+        self.pending: list[Stage] = []
+
+    def prepare(self, *, everything: bool = False) -> list[str]:
+        """Find what is to do, and check all its inputs and its cost before any of it starts."""
+        estimate_cost(self.run, [] if self.run.work.exists() else ["stack"])
+        self.records = {}
+        for stage in self.stages:
+            if record := self.folder.current_record(stage, self._fingerprint(stage)):
+                self.records[stage.name] = record
+        self.pending = [stage for stage in self.asked if stage.name not in self.records]
+        findings = []
+        for stage in self.asked if everything else self.pending:
+            if stage.name not in self.messages:
+                with collect_messages() as self.messages[stage.name]:
+                    findings += stage.prepare()
+        estimate_cost(self.run, [stage.name for stage in self.pending])
+        return findings
+
+    def execute(self) -> Outcome:
+        self.run.checksums.save()
+        for stage in reversed(self.stages):
+            if stage.name not in self.records:
+                self.folder.withdraw(stage)
+        for stage in self.stages:
+            if stage in self.pending:
+                self._execute(stage)
+            if stage.name in self.records:
+                self.run.summaries[stage.name] = self.records[stage.name].summary
+                stage.tidy()
+                self.folder.forget_outdated(stage)
+        outcome = Outcome(
+            self.run.folder, self._summary(), done=[stage.name for stage in self.pending]
+        )
+        outcome.kept = [name for name in self.records if name not in outcome.done]
+        for stage in self.stages:
+            if stage.name in self.records:
+                outcome.lines += stage.describe(self.records[stage.name].summary)
+        write_json(self.run.folder / SUMMARY, outcome.summary)
+        return outcome
+
+    def _execute(self, stage: Stage) -> None:
+        self.run.so_far = self._summary()
+        started, before = time.perf_counter(), self.messages[stage.name]
+        with collect_messages() as during:
+            summary = stage.execute()
+        fingerprint = self.run.fingerprints[stage.name]
+        warnings, notes = before.warnings + during.warnings, before.notes + during.notes
+        seconds = round(time.perf_counter() - started, 1)
+        self.folder.save_record(
+            stage, Record(fingerprint, self.folder.sizes(stage), summary, warnings, notes, seconds)
+        )
+        # Read back, so that later stages see the same values as they would after a restart.
+        record = self.folder.current_record(stage, fingerprint)
+        assert record
+        self.records[stage.name] = record
+
+    def _with_prerequisites(self, last: str | None) -> list[Stage]:
+        wanted = {stage.name: stage for stage in self.stages if stage.wanted()}
+        if last is None:
+            return list(wanted.values())
+        require_choice("stage", last, [stage.name for stage in self.stages])
+        if last not in wanted:
+            raise InputError(f"The study file has no [{last}] section. Add one.")
+        names = {last}
+        for stage in reversed(wanted.values()):
+            if stage.name in names:
+                names.update(stage.needs, stage.uses)
+        return [stage for stage in wanted.values() if stage.name in names]
+
+    def _fingerprint(self, stage: Stage) -> str | None:
+        if not stage.wanted():
+            return None
+        try:
+            earlier = [self.run.fingerprints.get(name) for name in stage.needs]
+            self.run.fingerprints[stage.name] = self.run.fingerprint(
+                stage.name, earlier, stage.settings()
+            )
+        except InputError:
+            if stage in self.asked:
+                raise
+        return self.run.fingerprints.get(stage.name)
+
+    def _summary(self) -> dict[str, Any]:
+        records = {
+            stage.name: self.records[stage.name]
+            for stage in self.stages
+            if stage.name in self.records
+        }
+        summary: dict[str, Any] = {"format_version": FORMAT_VERSION}
+        for record in records.values():
+            summary.update(record.summary)
+        for kind in ("warnings", "notes"):
+            every = (
+                text
+                for source in (self.general, *records.values())
+                for text in getattr(source, kind)
+            )
+            summary[kind] = list(dict.fromkeys(every))
+        versions = {name: version(name) for name in _LIBRARIES}
+        return summary | {
+            "seconds": {name: record.seconds for name, record in records.items()},
+            "settings": self.run.study.model_dump(exclude_none=True),
+            "versions": {"habitatrf": __version__, "python": platform.python_version(), **versions},
+            "input_checksums": self.run.inputs,
+        }

@@ -1,0 +1,176 @@
+"""The sections of a study file."""
+
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, model_validator
+
+from habitatrf.covariates.observations import RECORD_COLUMNS
+from habitatrf.errors import require_choice, suggest
+from habitatrf.forest.predict import DOMAIN
+from habitatrf.frame import Frame
+from habitatrf.io.stack import check_layer_name
+from habitatrf.strata.classes import check_cutoffs
+from habitatrf.strata.cutoffs import CALIBRATED_RULES
+from habitatrf.strata.stratify import band_names
+from habitatrf.strata.thresholds import DESIGN_RULES
+from habitatrf.study.section import Count, Crs, InputPath, Length, OneOrMany, Section
+from habitatrf.study.sources import Features, FileSource, Observations
+
+FORMAT_VERSION = 1
+_RESERVED = (DOMAIN, "fold", "probability", *RECORD_COLUMNS)
+_KEYS_OF_KIND = {
+    "raster": ("variable", "method", "categorical", "fill_gaps", "elevation", "crs", "nodata"),
+    "distance_to": ("inside",),
+    "ocean": ("variable", "depth", "fill_gaps", "crs"),
+}
+
+
+class FrameSettings(Section):
+    bounds: tuple[float, float, float, float]
+    resolution: str | float
+    crs: Crs = "EPSG:4326"
+    chunks: Annotated[int, Field(ge=16, strict=True)] = 1024
+
+    @model_validator(mode="after")
+    def _makes_a_frame(self) -> Self:
+        self.build()
+        return self
+
+    def build(self) -> Frame:
+        return Frame.from_bounds(self.bounds, self.resolution, crs=self.crs, chunks=self.chunks)
+
+
+class Covariate(Section):
+    raster: InputPath | None = None
+    distance_to: Annotated[list[Features], OneOrMany, Field(min_length=1)] | None = None
+    ocean: Annotated[list[InputPath], OneOrMany, Field(min_length=1)] | None = None
+
+    variable: str | int | None = None
+    method: Literal["bilinear", "nearest", "average", "mode"] | None = None
+    categorical: bool = False
+    fill_gaps: Length = 0.0
+    elevation: bool = False
+    crs: Crs | None = None
+    nodata: float | None = None
+    inside: Literal["zero", "edge", "signed"] = "zero"
+    depth: str = "depth"
+    units: str | None = None
+
+    @model_validator(mode="after")
+    def _one_kind(self) -> Self:
+        kinds = self.given(*_KEYS_OF_KIND)
+        if len(kinds) != 1:
+            raise ValueError("set exactly one of raster, distance_to and ocean.")
+        for key in sorted(self.model_fields_set - {kinds[0], "units", *_KEYS_OF_KIND[kinds[0]]}):
+            raise ValueError(f"{key} has no effect with {kinds[0]}. Remove it.")
+        return self
+
+
+class Domain(Section):
+    within: Annotated[list[Features], OneOrMany] = []
+    outside: Annotated[list[Features], OneOrMany] = []
+    ranges: dict[str, tuple[float, float]] = {}
+
+    @model_validator(mode="after")
+    def _rising_ranges(self) -> Self:
+        for name, (lowest, highest) in self.ranges.items():
+            if not lowest <= highest:
+                raise ValueError(f"ranges.{name} must be [lowest, highest].")
+        return self
+
+
+class ForestSettings(Section):
+    n_forests: Annotated[int, Field(ge=2, strict=True)] = 10
+    n_trees: Count = 1000
+    max_features: Count = 4
+    max_per_class: Count = 10_000
+
+
+class Cutoffs(FileSource):
+    """Fixed `values`; or calibrated on the counts in `path`; or else from the ROC curve."""
+
+    path: InputPath | None = None  # type: ignore[assignment]
+    count: str | None = None
+    bins: Literal["log", "raw"] = "log"
+    rule: str | None = None
+    values: tuple[float, float] | None = None
+
+    @model_validator(mode="after")
+    def _one_way(self) -> Self:
+        if self.values:
+            check_cutoffs(self.values)
+            return self  # they win over the rest, so that --set can try them on any study
+        if self.path and not self.count:
+            raise ValueError('set count = "column", the counts in path.')
+        if self.rule:
+            require_choice("rule", self.rule, CALIBRATED_RULES + DESIGN_RULES)
+        if not self.path and (self.rule in CALIBRATED_RULES or self.model_fields_set - {"rule"}):
+            raise ValueError("calibrated cutoffs need path, a table of counts.")
+        return self
+
+    @property
+    def method(self) -> str:
+        return "fixed" if self.values else self.rule or ("crossing" if self.path else "nested")
+
+    def sites(self) -> Observations:
+        keys = {key: getattr(self, key) for key in (*FileSource.model_fields, "count")}
+        return Observations.model_construct(**keys)
+
+
+class RegionSettings(Features):
+    name: str = "name"
+
+
+class DepthBands(Section):
+    covariate: str = "depth"
+    breaks: list[float]
+
+    @model_validator(mode="after")
+    def _rising(self) -> Self:
+        band_names(self.breaks)
+        return self
+
+
+class StrataSettings(Section):
+    regions: RegionSettings | None = None
+    depth: DepthBands | None = None
+
+
+class Study(Section):
+    format_version: Count = FORMAT_VERSION
+    title: str | None = None
+    seed: Annotated[int, Field(ge=0, strict=True)] = 0
+    frame: FrameSettings
+    covariates: Annotated[dict[str, Covariate], Field(min_length=1)]
+    domain: Domain = Domain()
+    observations: Annotated[list[Observations], OneOrMany] = []
+    forest: ForestSettings = ForestSettings()
+    cutoffs: Cutoffs = Cutoffs()
+    strata: StrataSettings = StrataSettings()
+
+    @model_validator(mode="after")
+    def _names_agree(self) -> Self:
+        lowered = [name.lower() for name in self.covariates]
+        for name in self.covariates:
+            check_layer_name(name)
+            if name.lower() in _RESERVED or lowered.count(name.lower()) > 1:
+                raise ValueError(f"covariates.{name}: that name is taken. Choose another.")
+        uses = {f"domain.ranges.{name}": name for name in self.domain.ranges}
+        uses |= {
+            f"covariates.{name}.depth": item.depth
+            for name, item in self.covariates.items()
+            if item.ocean
+        }
+        if self.strata.depth:
+            uses["strata.depth.covariate"] = self.strata.depth.covariate
+        for key, name in uses.items():
+            if name not in self.covariates:
+                raise ValueError(
+                    f"{key}: there is no covariate {name!r}. {suggest(name, self.covariates)}"
+                )
+            if key.startswith("covariates") and not self.covariates[name].raster:
+                raise ValueError(f"{key} must name a raster covariate.")
+        labels = [item.label for item in self.observations]
+        for label in {label for label in labels if labels.count(label) > 1}:
+            raise ValueError(f"observations: two data sets are called {label!r}. Give each a name.")
+        return self

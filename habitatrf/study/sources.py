@@ -1,0 +1,72 @@
+"""The study file's references to tables, vectors and masks, and how each is read."""
+
+from typing import Any, Self
+
+import geopandas as gpd
+import numpy as np
+from pydantic import model_validator
+
+from habitatrf.covariates.observations import DataSet
+from habitatrf.io.columns import counts, matches_filters, presences
+from habitatrf.io.features import read_features
+from habitatrf.io.points import read_points
+from habitatrf.study.section import Crs, InputPath, Section
+
+
+class FileSource(Section):
+    shorthand = "path"
+
+    path: InputPath
+    crs: Crs | None = None
+    layer: str | None = None
+    sheet: str | None = None
+    x: str | None = None
+    y: str | None = None
+    where: dict[str, Any] | None = None
+    where_not: dict[str, Any] | None = None
+
+
+class Features(FileSource):
+    """Points, lines, polygons, or the chosen cells of a raster."""
+
+    variable: str | int | None = None
+    above: float | None = None
+    below: float | None = None
+    values: list[float] | None = None
+
+    def read(self) -> gpd.GeoDataFrame:
+        options = {key: getattr(self, key) for key in Features.model_fields if key != "path"}
+        return read_features(self.path, **options)
+
+
+class Observations(FileSource):
+    name: str | None = None
+    count: str | None = None
+    presence: str | None = None
+    presence_only: bool = False
+
+    @model_validator(mode="after")
+    def _one_response(self) -> Self:
+        if (self.count and self.presence) or not (
+            self.count or self.presence or self.presence_only
+        ):
+            raise ValueError(
+                'set one of count = "column", presence = "column" or presence_only = true.'
+            )
+        return self
+
+    @property
+    def label(self) -> str:
+        return self.name or self.path.name
+
+    def read(self) -> DataSet:
+        points = read_points(
+            self.path, x=self.x, y=self.y, crs=self.crs, sheet=self.sheet, layer=self.layer
+        )
+        wanted = matches_filters(points, self.where, self.where_not)
+        response = np.ones(len(points))
+        if self.count:
+            response[wanted] = counts(points[wanted], self.count)
+        elif self.presence:
+            response[wanted] = presences(points[wanted], self.presence)
+        return DataSet(self.label, points, response, wanted, self.presence_only)

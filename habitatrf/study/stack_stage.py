@@ -1,0 +1,106 @@
+"""The stage that writes stack.zarr."""
+
+from typing import Any
+
+from habitatrf.errors import InputError, note
+from habitatrf.forest.predict import DOMAIN
+from habitatrf.io.layer_store import LayerStore
+from habitatrf.io.stack import assemble_stack, dismantle_stack
+from habitatrf.study.layers import build_domain, build_layer, build_layers
+from habitatrf.study.stage import Run, Stage
+
+STACK = "stack.zarr"
+
+
+def layer_settings(run: Run, name: str) -> list[Any]:
+    """What decides one layer's values. Chunks do not."""
+    study = run.study
+    if name == DOMAIN:
+        return [study.domain, *(layer_settings(run, used) for used in study.domain.ranges)]
+    covariate = study.covariates[name]
+    depth = layer_settings(run, covariate.depth) if covariate.ocean else None
+    return [name, study.frame.model_dump(exclude={"chunks"}), covariate, depth]
+
+
+class StackStage(Stage):
+    name = "stack"
+    outputs = (STACK,)
+
+    def settings(self) -> Any:
+        return [self._keys()]
+
+    def prepare(self) -> list[str]:
+        frame, covariates = self.run.frame, self.study.covariates
+        self.layers = build_layers(frame, covariates)
+        self.unfilled = {
+            name: build_layer(
+                frame, name, covariate.model_copy(update={"fill_gaps": 0}), self.layers
+            )
+            for name, covariate in covariates.items()
+            if covariate.fill_gaps
+        }
+        self.layers[DOMAIN] = build_domain(frame, self.study.domain, self.layers)
+        return [repr(frame), f"Covariates: {', '.join(covariates)}"]
+
+    def execute(self) -> dict[str, Any]:
+        keys, store = self._keys(), LayerStore(self.run.work / "layers")
+        assembly = self.run.work / "assembly"
+        for earlier in (assembly, self.run.work / "outdated" / STACK):
+            dismantle_stack(earlier, store)
+        store.discard_all_but(set(keys.values()))
+        store.write(
+            {keys[name]: layer for name, layer in self.layers.items()},
+            unfilled={keys[name]: layer for name, layer in self.unfilled.items()},
+            description="Building the stack",
+        )
+        kept = ("valid_cells", "filled_cells", "actual_range", "units")
+        found = {name: store.summary(key) for name, key in keys.items()}
+        summaries = {
+            name: {key: attrs[key] for key in kept if key in attrs} for name, attrs in found.items()
+        }
+        self._check(summaries)
+        assemble_stack(store, keys, self.run.frame, assembly)
+        assembly.rename(self.run.folder / STACK)
+        domain_cells = summaries.pop(DOMAIN)["valid_cells"]
+        return {
+            "shape": self.run.frame.shape,
+            "domain_cells": domain_cells,
+            "covariates": summaries,
+        }
+
+    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
+        rows, columns = summary["shape"]
+        return [
+            ("Stack", f"{len(summary['covariates'])} covariates on {rows:,} x {columns:,} cells")
+        ]
+
+    def _keys(self) -> dict[str, str]:
+        return {
+            name: self.run.fingerprint(self.study.frame, layer_settings(self.run, name))
+            for name in (*self.study.covariates, DOMAIN)
+        }
+
+    def _check(self, summaries: dict[str, dict[str, Any]]) -> None:
+        for name, (lowest, highest) in self.study.domain.ranges.items():
+            least, most = summaries[name].get("actual_range", (lowest, highest))
+            if most < lowest or least > highest:
+                raise InputError(
+                    f"domain.ranges.{name} = [{lowest:g}, {highest:g}] leaves no cell: {name} runs "
+                    f"from {least:.6g} to {most:.6g}. If it holds heights, set elevation = true."
+                )
+        for name, covariate in self.study.covariates.items():
+            if not summaries[name]["valid_cells"]:
+                advice = (
+                    f"that {covariate.depth} is positive down" if covariate.ocean else "its file"
+                )
+                raise InputError(
+                    f"covariates.{name} has no value anywhere in the frame. Check {advice}."
+                )
+            if filled := summaries[name]["filled_cells"]:
+                note(
+                    f"{name}: {filled:,} empty cells were filled from within {covariate.fill_gaps}."
+                )
+        if not summaries[DOMAIN]["valid_cells"]:
+            raise InputError(
+                "The domain holds no cell of the frame. Check within, outside and ranges."
+            )

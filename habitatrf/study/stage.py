@@ -1,0 +1,105 @@
+"""What a stage of a run is."""
+
+import hashlib
+import json
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field
+from functools import cached_property
+from pathlib import Path
+from typing import Any, ClassVar
+
+from pydantic import BaseModel
+
+from habitatrf import __version__
+from habitatrf.frame import Frame
+from habitatrf.io.checksums import Checksums
+from habitatrf.io.files import expand, remove
+from habitatrf.study.settings import Study
+
+WORK = ".work"
+
+
+@dataclass
+class Run:
+    """A study and the folder it runs into."""
+
+    study: Study
+    folder: Path
+    summaries: dict[str, dict[str, Any]] = field(default_factory=dict)  # of finished stages
+    fingerprints: dict[str, str] = field(default_factory=dict)
+    inputs: dict[str, str] = field(default_factory=dict)  # each input file's checksum
+    class_sizes: tuple[int, int] = (0, 0)  # absences and presences, once they are read
+    so_far: dict[str, Any] = field(default_factory=dict)  # summary.json before the running stage
+
+    @property
+    def work(self) -> Path:
+        """Where unfinished results wait, under no name that a finished one has."""
+        return self.folder / WORK
+
+    def work_folder(self, kind: str, key: str) -> Path:
+        """A place for one attempt's partial results. Those of other attempts are removed."""
+        for other in (self.work / kind).glob("*"):
+            if other.name != key:
+                remove(other)
+        return self.work / kind / key
+
+    @cached_property
+    def frame(self) -> Frame:
+        return self.study.frame.build()
+
+    @cached_property
+    def checksums(self) -> Checksums:
+        return Checksums(self.work / "checksums.json")
+
+    def fingerprint(self, *parts: Any) -> str:
+        """A name that changes with the settings given, and with the content of their files."""
+        text = json.dumps([__version__, self._plain(parts)])
+        return hashlib.sha256(text.encode()).hexdigest()[:24]
+
+    def _plain(self, value: Any) -> Any:
+        if isinstance(value, BaseModel):
+            value = value.model_dump()
+        if isinstance(value, dict):
+            return [[key, self._plain(item)] for key, item in value.items()]
+        if isinstance(value, list | tuple):
+            return [self._plain(item) for item in value]
+        if isinstance(value, Path):
+            found = {str(file): self.checksums.of(file) for file in expand(value)}
+            self.inputs.update(found)
+            return [value.suffix.lower(), *found.values()]
+        return value
+
+
+class Stage(ABC):
+    """One step of a run. It is done again only when its `settings`, or a stage it needs, change."""
+
+    name: ClassVar[str]
+    needs: ClassVar[tuple[str, ...]] = ()
+    uses: ClassVar[tuple[str, ...]] = ()  # run first too, but `settings` says what matters of them
+    outputs: ClassVar[tuple[str, ...]]  # the files and folders it may write
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.study = run, run.study
+
+    def wanted(self) -> bool:
+        """Whether this study has the stage at all."""
+        return True
+
+    def settings(self) -> Any:
+        """Everything in the study that the result depends on, apart from the stages it needs."""
+        return None
+
+    def prepare(self) -> list[str]:
+        """Read and check the inputs, and say what was found. Nothing is computed or written."""
+        return []
+
+    @abstractmethod
+    def execute(self) -> dict[str, Any]:
+        """Write the outputs, and return this stage's part of summary.json."""
+
+    def tidy(self) -> None:  # noqa: B027
+        """Remove what was kept for resuming, once the stage is on record as done."""
+
+    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
+        """Labelled lines for the closing summary."""
+        return []
