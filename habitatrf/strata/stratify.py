@@ -204,6 +204,6 @@ def _colours(table: pd.DataFrame) -> dict[int, str]:
     ):
         hue, lightness, saturation = looks[habitat]
         shade = lightness - 0.2 * band / max(bands.max(), 1)
-        rgb = colorsys.hls_to_rgb((hue + 0.012 * (region % 4 - 1)) % 1, shade, saturation)
+        rgb = colorsys.hls_to_rgb((hue + 0.003 * (region % 4)) % 1, shade, saturation)
         colours[code] = "#" + bytes(round(255 * part) for part in rgb).hex()
     return colours

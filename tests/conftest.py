@@ -1,0 +1,72 @@
+import json
+import os
+from pathlib import Path
+
+import dask
+import pytest
+from hypothesis import HealthCheck, settings
+from small_study import write_small_study
+from typer.testing import CliRunner
+
+from habitatrf.cli import app
+
+settings.register_profile(
+    "seeded",
+    derandomize=True,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("seeded")
+
+
+def _folder_or_skip(folder):
+    if not folder.is_dir():
+        pytest.skip(f"no real data at {folder}; set HABITATRF_DATA to its folder")
+    return folder
+
+
+@pytest.fixture(scope="session")
+def real_data():
+    default = Path(__file__).parents[2] / "shared" / "data"
+    return _folder_or_skip(Path(os.environ.get("HABITATRF_DATA", default)))
+
+
+@pytest.fixture(scope="session")
+def real_reference(real_data):
+    """The real tables behind R's answers."""
+    return _folder_or_skip(real_data.parent / "reference")
+
+
+@pytest.fixture(scope="session")
+def expected():
+    """R's answers."""
+    return json.loads((Path(__file__).parent / "data" / "expected.json").read_text())
+
+
+@pytest.fixture
+def must_stay_lazy():
+    """A context in which any dask computation fails the test."""
+
+    def refuse(*args, **kwargs):
+        pytest.fail("computed too early")
+
+    return lambda: dask.config.set(scheduler=refuse)
+
+
+@pytest.fixture(scope="session")
+def cli():
+    """Run a command in this process, and check its exit status."""
+
+    def invoke(*arguments, status=0):
+        result = CliRunner().invoke(app, [str(item) for item in arguments], catch_exceptions=False)
+        assert result.exit_code == status, result.output
+        return result.output
+
+    return invoke
+
+
+@pytest.fixture
+def study(tmp_path):
+    """The path of a small simulated study that uses every kind of input."""
+    return write_small_study(tmp_path / "study")

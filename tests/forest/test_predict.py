@@ -1,0 +1,125 @@
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.ndimage import zoom
+from sklearn.tree import DecisionTreeClassifier
+
+import habitatrf as hrf
+from habitatrf.forest.member import Forest
+from habitatrf.forest.trees import Trees
+
+NAMES = ["a", "b", "c"]
+
+
+def make_stack(random, shape, roughness):
+    """Smooth fields with noise, ties and holes."""
+    frame = hrf.Frame.from_bounds((0, 0, shape[1] / 100, shape[0] / 100), 0.01)
+    layers = {}
+    for name in NAMES:
+        smooth = zoom(random.normal(size=(3, 3)), (shape[0] / 3, shape[1] / 3), order=1)
+        layers[name] = (smooth + roughness * random.normal(size=shape)).astype("float32")
+    layers["c"] = layers["c"].round(1)
+    layers["a"][random.random(shape) < 0.05] = np.nan
+    layers["b"][: shape[0] // 3, : shape[1] // 2] = np.nan
+    return xr.Dataset({name: frame.wrap(values) for name, values in layers.items()})
+
+
+def sklearn_ensemble(random, n_trees, rows):
+    """A model made of scikit-learn's own trees, which are the independent truth."""
+    values = random.normal(0, 0.7, (rows, 3)).astype("float32")
+    presence = values[:, 0] + random.normal(size=rows) > 0
+    forests = [
+        [
+            DecisionTreeClassifier(max_features=1, random_state=seed + start).fit(values, presence)
+            for seed in range(n_trees)
+        ]
+        for start in (0, 1000, 2000)
+    ]
+    model = hrf.EnsembleForest(3, 1).fit(pd.DataFrame(values, columns=NAMES), presence)
+    model.forests_ = [
+        Forest(Trees.join([Trees.from_sklearn(tree.tree_) for tree in trees]), {})
+        for trees in forests
+    ]
+    model.n_trees_ = n_trees
+    return model, forests
+
+
+def assert_equals_own_votes(model, forests, stack, chunks):
+    table = np.column_stack([stack[name].values.ravel() for name in NAMES])
+    valid = np.isfinite(table).all(axis=1)
+    votes = np.array(
+        [sum(tree.predict(table[valid]).astype(int) for tree in trees) for trees in forests]
+    )
+    maps = hrf.predict_map(model, stack[NAMES[::-1]].chunk(chunks)).compute()
+    mean, spread = maps["probability"].values.ravel(), maps["probability_sd"].values.ravel()
+    assert np.array_equal(np.isnan(mean), ~valid) and np.array_equal(np.isnan(spread), ~valid)
+    truth = votes.sum(axis=0) / (3 * model.n_trees_)
+    np.testing.assert_array_equal(mean[valid], truth.astype("float32"))
+    np.testing.assert_allclose(spread[valid], votes.std(axis=0, ddof=1) / model.n_trees_, atol=1e-7)
+    np.testing.assert_array_equal(model.predict_proba(table[valid])[:, 1], truth)
+
+
+@given(
+    st.integers(0, 10_000),
+    st.integers(3, 200),
+    st.integers(3, 200),
+    st.sampled_from([0, 0.02, 1]),
+    st.sampled_from([40, 1024]),
+)
+def test_the_map_equals_the_trees_own_votes(seed, height, width, roughness, chunks):
+    random = np.random.default_rng(seed)
+    model, forests = sklearn_ensemble(random, n_trees=5, rows=400)
+    assert_equals_own_votes(model, forests, make_stack(random, (height, width), roughness), chunks)
+
+
+@pytest.mark.parametrize(
+    ("shape", "roughness", "n_trees", "rows"),
+    [
+        ((20, 1100), 0, 3, 300),  # wider than a region
+        ((40, 40), 0, 300, 60),  # more trees than an 8-bit counter holds
+        ((64, 64), 0.25, 110, 8000),  # fills the tiles' and the leaves' buffers
+        ((64, 64), 1, 3, 20_000),  # so rough that it is walked
+    ],
+)
+def test_every_path_of_the_kernel(shape, roughness, n_trees, rows):
+    random = np.random.default_rng(0)
+    model, forests = sklearn_ensemble(random, n_trees, rows)
+    assert_equals_own_votes(model, forests, make_stack(random, shape, roughness), 2048)
+
+
+def test_values_on_and_beside_thresholds_go_as_in_scikit_learn():
+    random = np.random.default_rng(1)
+    model, forests = sklearn_ensemble(random, n_trees=4, rows=300)
+    stack = make_stack(random, (60, 60), 0)
+    tree = forests[0][0].tree_
+    for place, name in enumerate(NAMES):
+        near = random.choice(tree.threshold[tree.feature == place], (60, 60)).astype("float32")
+        stack[name].values = np.nextafter(
+            near, near + random.integers(-1, 2, (60, 60)).astype("float32")
+        )
+    assert_equals_own_votes(model, forests, stack, 1024)
+
+
+def test_domain_categories_names_and_laziness(must_stay_lazy):
+    random = np.random.default_rng(2)
+    stack = make_stack(random, (50, 70), 0.1)
+    stack["c"] = (3 * stack["c"]).round()
+    table = stack.to_dataframe()[NAMES].dropna()
+    sites = table.sample(500, random_state=0)
+    model = hrf.EnsembleForest(3, 10, categorical=["c"], random_state=0).fit(
+        sites, sites["c"] % 2 + sites["a"] > 0.5
+    )
+    stack["domain"] = stack["a"].fillna(0) < 0.3
+    with must_stay_lazy():
+        maps = hrf.predict_map(model, stack.chunk(32))
+    assert maps["probability"].rio.crs == stack.rio.crs
+    inside = table[table["a"] < 0.3]
+    np.testing.assert_array_equal(
+        maps["probability"].to_series().dropna(),
+        model.predict_proba(inside)[:, 1].astype("float32"),
+    )
+    with pytest.raises(hrf.InputError, match="no layer 'b'"):
+        hrf.predict_map(model, stack.drop_vars("b"))

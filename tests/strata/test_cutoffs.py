@@ -1,0 +1,100 @@
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from scipy.special import expit, logit
+
+import habitatrf as hrf
+from habitatrf.strata.count_classes import count_classes
+
+
+@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+@pytest.mark.parametrize("rule", ["crossing", "intercept"])
+@pytest.mark.parametrize("bins", ["log", "raw"])
+def test_cutoffs_match_r(real_reference, expected, bins, rule):
+    sites, answer = pd.read_csv(real_reference / "cutoff_sites.csv"), expected["cutoffs"][bins]
+    fit = hrf.fit_cutoffs(sites["probability"], sites["count"], bins=bins, rule=rule)
+    assert list(fit.class_sizes) == answer["class_sizes"]
+    assert fit.cutoffs == pytest.approx(answer[rule]["cutoffs"], abs=0.002)
+    assert (fit.slope, *fit.zeta) == pytest.approx(
+        [answer[rule]["slope"], *answer[rule]["zeta"]], rel=0.002
+    )
+
+
+def simulate(random, n, cutoffs=(0.5, 0.85), slope=1.2):
+    probability = random.uniform(0.01, 0.99, n)
+    latent = slope * logit(probability) + random.logistic(size=n)
+    return probability, np.array([1, 30, 900])[np.digitize(latent, slope * logit(cutoffs))]
+
+
+def test_intervals_cover_the_true_cutoffs():
+    random = np.random.default_rng(0)
+    intervals = np.array([hrf.fit_cutoffs(*simulate(random, 400)).intervals for _ in range(200)])
+    covered = (intervals[..., 0] < [0.5, 0.85]) & (intervals[..., 1] > [0.5, 0.85])
+    assert covered.mean(axis=0) == pytest.approx([0.95, 0.95], abs=0.04)
+
+
+def test_a_higher_class_becomes_more_likely_than_not_at_each_cutoff():
+    fit = hrf.fit_cutoffs(*simulate(np.random.default_rng(1), 2000))
+    chances = fit.class_probabilities(fit.cutoffs)
+    assert (chances[0, 0], chances[1, 2]) == pytest.approx((0.5, 0.5))
+
+
+@given(
+    st.lists(st.integers(1, 200), min_size=3, max_size=14).filter(
+        lambda values: len(set(values)) > 2
+    ),
+    st.booleans(),
+)
+def test_count_classes_are_the_exact_optimum(counts, log):
+    counts = np.sort(counts).astype(float)
+    values = np.log(counts) if log else counts
+
+    def spread(parts):
+        return sum(part.var() * len(part) for part in parts)
+
+    classes = count_classes(counts, log=log)
+    best = min(
+        spread(np.split(values, breaks)) for breaks in combinations(range(1, len(values)), 2)
+    )
+    assert spread(values[classes == k] for k in (1, 2, 3)) == pytest.approx(best, abs=1e-9)
+
+
+def test_counts_that_give_no_cutoffs_are_explained():
+    probability, counts = simulate(np.random.default_rng(2), 300)
+    for arguments, message in [
+        ((1 - probability, counts), "do not rise"),
+        ((probability, counts > 1), "too few for three classes"),
+        ((probability, -counts), "negative"),
+        ((100 * probability, counts), "not from 0 to 1"),
+    ]:
+        with pytest.raises(hrf.InputError, match=message):
+            hrf.fit_cutoffs(*arguments)
+
+
+@given(st.integers(0, 1000))
+def test_design_thresholds_agree_with_a_search(seed):
+    random = np.random.default_rng(seed)
+    probability = random.random(400)
+    present = random.random(400) < expit(3 * probability - 1.5)
+
+    def skill(threshold, rows):
+        called = probability[rows] >= threshold
+        return called[present[rows]].mean() + (~called[~present[rows]]).mean()
+
+    def best(rows):
+        return max(
+            sorted(probability[rows], reverse=True),
+            key=lambda threshold: round(skill(threshold, rows), 12),
+        )
+
+    middle = best(probability >= 0)
+    assert hrf.design_thresholds(probability, present, rule="mirror") == tuple(
+        sorted([middle, 1 - middle])
+    )
+    halves = (probability < middle, probability >= middle)
+    for threshold, half in zip(hrf.design_thresholds(probability, present), halves, strict=True):
+        assert skill(threshold, half) == pytest.approx(skill(best(half), half))

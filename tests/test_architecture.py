@@ -1,0 +1,57 @@
+"""Imports point one way, as docs/contributing.md draws them."""
+
+import ast
+from pathlib import Path
+
+import pytest
+
+PACKAGE = Path(__file__).parents[1] / "habitatrf"
+LAYERS = [
+    {"errors", "jit", "progress", "geodesy"},
+    {"units", "tasks"},
+    {"frame"},
+    {"io"},
+    {"covariates", "forest", "indices"},
+    {"strata", "insight"},
+    {"survey"},
+    {"report"},
+    {"study"},
+    {"demo"},
+    {"cli"},
+    {"__main__", "__init__"},
+]
+HEIGHT = {name: height for height, names in enumerate(LAYERS) for name in names}
+MODULES = sorted(PACKAGE.rglob("*.py"))
+
+
+def imports_of(path):
+    for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+        if isinstance(node, ast.Import):
+            yield from (alias.name for alias in node.names)
+        elif isinstance(node, ast.ImportFrom):
+            yield from (f"{node.module}.{alias.name}" for alias in node.names)
+
+
+def test_imports_point_down():
+    upward = []
+    for path in MODULES:
+        own = path.relative_to(PACKAGE).parts[0].removesuffix(".py")
+        others = {name.split(".")[1] for name in imports_of(path) if name.startswith("habitatrf.")}
+        upward += [
+            (path.name, other)
+            for other in others - {own, "__version__"}
+            if HEIGHT[other] >= HEIGHT[own]
+        ]
+    assert not upward
+
+
+@pytest.mark.parametrize(
+    "path", [path for path in MODULES if path.stem.endswith("_kernel")], ids=lambda path: path.stem
+)
+def test_kernels_know_only_arrays(path):
+    assert not {name.split(".")[0] for name in imports_of(path)} & {
+        "xarray",
+        "dask",
+        "pandas",
+        "rasterio",
+    }

@@ -1,0 +1,43 @@
+import json
+
+import numpy as np
+import pytest
+import rasterio
+from scipy.stats import spearmanr
+
+import habitatrf as hrf
+from habitatrf.demo.truth import true_density
+from habitatrf.io.shoreline import DATA
+
+SMALL = ["--resolution", "2min", "--samples", 6000, "--trees", 40]
+
+
+@pytest.fixture(scope="module")
+def demo(cli, tmp_path_factory):
+    folder = tmp_path_factory.mktemp("demo")
+    cli("demo", folder, *SMALL)
+    return folder
+
+
+def test_the_map_tracks_the_truth(demo):
+    stack = hrf.open_stack(demo / "results/stack.zarr")
+    density = true_density(stack).values
+    probability, classes, strata = (
+        rasterio.open(demo / f"results/{name}.tif").read(1)
+        for name in ("probability", "classes", "strata")
+    )
+    assert spearmanr(probability[strata > 0], density[strata > 0]).statistic > 0.85
+    low, medium, high = (density[(strata > 0) & (classes == code)].mean() for code in (1, 2, 3))
+    assert 3 * low < medium < high
+    assert np.isfinite(probability[stack["domain"].values > 0]).all()
+    assert len(json.loads((demo / "results/summary.json").read_text())["covariates"]) == 9
+
+
+def test_a_second_demo_repeats_nothing_and_spares_an_edited_study(cli, demo):
+    assert "Up to date" in cli("demo", demo, *SMALL)
+    (demo / "study.toml").write_text("# mine")
+    assert "edited" in cli("demo", demo, *SMALL, status=2)
+
+
+def test_shipped_data_stay_under_a_megabyte():
+    assert sum(file.stat().st_size for file in DATA.iterdir()) < 1e6
