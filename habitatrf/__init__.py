@@ -30,6 +30,12 @@ _HOMES = {
     "fit_cutoffs": "strata.cutoffs",
     "classify": "strata.classes",
     "stratify": "strata.stratify",
+    "estimate_total": "survey",
+    "allocate_sites": "survey",
+    "draw_sites": "survey",
+    "fit_index": "indices",
+    "select_trips": "indices",
+    "merge_structures": "covariates.structures",
     "run_study": "study.runner",
 }
 __all__ = sorted(_HOMES)

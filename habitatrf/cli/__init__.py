@@ -3,7 +3,7 @@
 import typer
 
 from habitatrf import __version__
-from habitatrf.cli import demo, distance, study
+from habitatrf.cli import demo, distance, indices, project, structures, study, survey
 
 app = typer.Typer(
     help="From survey records and map layers to habitat maps, survey strata and abundance.",
@@ -13,7 +13,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (demo, study, distance):
+for commands in (demo, study, survey, indices, distance, structures, project):
     app.add_typer(commands.app)
 
 

@@ -33,6 +33,7 @@ STAGE_COMMANDS = {
     "fit": "Fit the forests.",
     "predict": "Map the probability.",
     "strata": "Cut the map into classes and strata.",
+    "report": "Explain the model, and write report.html.",
 }
 
 

@@ -13,7 +13,8 @@ from habitatrf.covariates.sea_floor import sea_floor
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
 from habitatrf.io.files import expand
-from habitatrf.study.settings import Covariate, Domain
+from habitatrf.study.covariate_settings import Covariate
+from habitatrf.study.settings import Domain
 
 
 def build_layers(frame: Frame, covariates: Mapping[str, Covariate]) -> dict[str, xr.DataArray]:

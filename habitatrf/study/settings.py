@@ -13,16 +13,15 @@ from habitatrf.strata.classes import check_cutoffs
 from habitatrf.strata.cutoffs import CALIBRATED_RULES
 from habitatrf.strata.stratify import band_names
 from habitatrf.strata.thresholds import DESIGN_RULES
-from habitatrf.study.section import Count, Crs, InputPath, Length, OneOrMany, Section
+from habitatrf.study.covariate_settings import Covariate
+from habitatrf.study.forest_settings import ForestSettings, InsightSettings
+from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section
 from habitatrf.study.sources import Features, FileSource, Observations
+from habitatrf.study.structure_settings import StructureSettings
+from habitatrf.study.survey_settings import DesignSettings, EstimateSettings
 
 FORMAT_VERSION = 1
 _RESERVED = (DOMAIN, "fold", "probability", *RECORD_COLUMNS)
-_KEYS_OF_KIND = {
-    "raster": ("variable", "method", "categorical", "fill_gaps", "elevation", "crs", "nodata"),
-    "distance_to": ("inside",),
-    "ocean": ("variable", "depth", "fill_gaps", "crs"),
-}
 
 
 class FrameSettings(Section):
@@ -40,32 +39,6 @@ class FrameSettings(Section):
         return Frame.from_bounds(self.bounds, self.resolution, crs=self.crs, chunks=self.chunks)
 
 
-class Covariate(Section):
-    raster: InputPath | None = None
-    distance_to: Annotated[list[Features], OneOrMany, Field(min_length=1)] | None = None
-    ocean: Annotated[list[InputPath], OneOrMany, Field(min_length=1)] | None = None
-
-    variable: str | int | None = None
-    method: Literal["bilinear", "nearest", "average", "mode"] | None = None
-    categorical: bool = False
-    fill_gaps: Length = 0.0
-    elevation: bool = False
-    crs: Crs | None = None
-    nodata: float | None = None
-    inside: Literal["zero", "edge", "signed"] = "zero"
-    depth: str = "depth"
-    units: str | None = None
-
-    @model_validator(mode="after")
-    def _one_kind(self) -> Self:
-        kinds = self.given(*_KEYS_OF_KIND)
-        if len(kinds) != 1:
-            raise ValueError("set exactly one of raster, distance_to and ocean.")
-        for key in sorted(self.model_fields_set - {kinds[0], "units", *_KEYS_OF_KIND[kinds[0]]}):
-            raise ValueError(f"{key} has no effect with {kinds[0]}. Remove it.")
-        return self
-
-
 class Domain(Section):
     within: Annotated[list[Features], OneOrMany] = []
     outside: Annotated[list[Features], OneOrMany] = []
@@ -77,13 +50,6 @@ class Domain(Section):
             if not lowest <= highest:
                 raise ValueError(f"ranges.{name} must be [lowest, highest].")
         return self
-
-
-class ForestSettings(Section):
-    n_forests: Annotated[int, Field(ge=2, strict=True)] = 10
-    n_trees: Count = 1000
-    max_features: Count = 4
-    max_per_class: Count = 10_000
 
 
 class Cutoffs(FileSource):
@@ -147,6 +113,10 @@ class Study(Section):
     forest: ForestSettings = ForestSettings()
     cutoffs: Cutoffs = Cutoffs()
     strata: StrataSettings = StrataSettings()
+    structures: StructureSettings | None = None
+    insight: InsightSettings = InsightSettings()
+    design: DesignSettings | None = None
+    estimate: EstimateSettings | None = None
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:

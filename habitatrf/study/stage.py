@@ -14,6 +14,7 @@ from habitatrf import __version__
 from habitatrf.frame import Frame
 from habitatrf.io.checksums import Checksums
 from habitatrf.io.files import expand, remove
+from habitatrf.report.page import Chapter
 from habitatrf.study.settings import Study
 
 WORK = ".work"
@@ -102,4 +103,8 @@ class Stage(ABC):
 
     def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
         """Labelled lines for the closing summary."""
+        return []
+
+    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
+        """This stage's part of report.html, made from its summary and its outputs."""
         return []

@@ -1,10 +1,15 @@
 """Every stage, in the order of a run."""
 
+from habitatrf.study.design_stage import DesignStage
+from habitatrf.study.estimate_stage import EstimateStage
 from habitatrf.study.fit_stage import FitStage
+from habitatrf.study.insight_stage import InsightStage
 from habitatrf.study.predict_stage import PredictStage
+from habitatrf.study.report_stage import ReportStage
 from habitatrf.study.stack_stage import StackStage
 from habitatrf.study.stage import Stage
 from habitatrf.study.strata_stage import CutoffsStage, StrataStage
+from habitatrf.study.structures_stage import StructuresStage
 
 STAGES: tuple[type[Stage], ...] = (
     StackStage,
@@ -12,4 +17,9 @@ STAGES: tuple[type[Stage], ...] = (
     CutoffsStage,
     PredictStage,
     StrataStage,
+    StructuresStage,
+    DesignStage,
+    EstimateStage,
+    InsightStage,
+    ReportStage,
 )

@@ -1,0 +1,5 @@
+"""habitatrf index and select-trips"""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""habitatrf project"""
+
+import typer
+
+app = typer.Typer()

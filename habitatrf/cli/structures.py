@@ -1,0 +1,5 @@
+"""habitatrf structures"""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,5 @@
+"""habitatrf estimate"""
+
+import typer
+
+app = typer.Typer()

@@ -1,0 +1,7 @@
+"""The study file's [structures] section."""
+
+from habitatrf.study.section import Section
+
+
+class StructureSettings(Section):
+    pass
