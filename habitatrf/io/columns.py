@@ -1,13 +1,16 @@
 """Finding, checking and filtering a table's columns, with errors that name the rows."""
 
-from collections.abc import Mapping
+import unicodedata
+from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from habitatrf.errors import InputError, listing, suggest
+from habitatrf.errors import InputError, listing, suggest, warn
+from habitatrf.io.date_text import parse_date
+from habitatrf.io.table_options import how_to_set
 
 Filter = Mapping[str, Any]
 _PRESENCE = {"yes": 1, "true": 1, "present": 1, "no": 0, "false": 0, "absent": 0}
@@ -32,7 +35,15 @@ def name_rows(table: pd.DataFrame, chosen: ArrayLike) -> str:
 
 def plain_label(label: object) -> str:
     """A header or label without its case and spacing."""
-    return " ".join(str(label).replace("_", " ").casefold().split())
+    text = unicodedata.normalize("NFKC", _as_written(label))
+    return " ".join(text.replace("_", " ").casefold().split())
+
+
+def _as_written(label: object) -> str:
+    """A blank cell turns a column of whole numbers into floats; 2018.0 is still "2018"."""
+    if isinstance(label, float | np.floating) and float(label).is_integer():
+        return str(int(label))
+    return " ".join(str(label).split())
 
 
 def find_column(table: pd.DataFrame, name: str) -> str:
@@ -87,6 +98,68 @@ def presences(table: pd.DataFrame, name: str) -> pd.Series:
             "yes/no, true/false or present/absent; for counts, use the key 'count'."
         )
     return values
+
+
+def labels(table: pd.DataFrame, name: str, *, like: Iterable[object] = ()) -> pd.Series:
+    """A column as text labels, one spelling for each whatever its case and spacing.
+
+    The spelling is that in `like`, another table's labels, or else the commonest. Blanks are NaN.
+
+    >>> labels(pd.DataFrame({"zone": ["north ", 7.0]}), "Zone", like=["North", "07"]).tolist()
+    ['North', '07']
+    """
+    column = table[find_column(table, name)].astype(object)
+    written = column[~is_blank(column)].value_counts(sort=False)
+    spellings: dict[str, list[str]] = {}
+    for value in written.sort_values(ascending=False, kind="stable").index:
+        spellings.setdefault(plain_label(value), []).append(_as_written(value))
+    if merged := [" = ".join(map(repr, same)) for same in spellings.values() if len(set(same)) > 1]:
+        warn(f"{source_of(table)}: in {name}, these are taken as one label: {listing(merged, 5)}.")
+    known = {plain_label(label): _as_written(label) for label in like if pd.notna(label)}
+    chosen = {key: same[0] for key, same in spellings.items()}
+    chosen |= _padded_alike(chosen, known) | known
+    return column.map({value: chosen[plain_label(value)] for value in written.index}).astype(object)
+
+
+def _padded_alike(own: Iterable[str], known: Mapping[str, str]) -> dict[str, str]:
+    """Spreadsheets drop leading zeros: match 7 with "07" where no other label could be meant."""
+    sides = [pd.Series([key for key in keys if key.isdigit()], dtype=str) for keys in (own, known)]
+    ours, theirs = (
+        keys.set_axis(keys.str.lstrip("0"))[lambda keys: ~keys.index.duplicated(keep=False)]
+        for keys in sides
+    )
+    return {key: known[theirs[bare]] for bare, key in ours.items() if bare in theirs.index}
+
+
+def dates(table: pd.DataFrame, name: str) -> pd.Series:
+    """A column as dates and clock times, without time zones. Blanks become NaT.
+
+    Whether 01/02/2024 is in January is decided by the whole column, or by `date_order`.
+    """
+    column = table[find_column(table, name)]
+    if pd.api.types.is_datetime64_any_dtype(column):
+        return column.dt.tz_localize(None)
+    texts = column.astype(object).map(_as_written).where(~is_blank(column))
+    given = table.attrs.get("date_order")
+    readings = [
+        {text: parse_date(text, order) for text in texts.dropna().unique()}
+        for order in ([given] if given else ["mdy", "dmy"])
+    ]
+    best, *others = sorted(readings, key=lambda reading: list(reading.values()).count(None))
+    if wrong := [text for text, moment in best.items() if moment is None]:
+        raise InputError(
+            f"{name_rows(table, texts.isin(wrong))}: {name} is {wrong[0]!r}, not a date like the "
+            "others. Write it as 2024-01-31, or leave it blank."
+        )
+    for other in others:
+        unclear = [text for text in best if best[text] != other[text]]
+        if unclear and None not in other.values():
+            raise InputError(
+                f"{name_rows(table, texts == unclear[0])}: {name} is {unclear[0]!r}, and no row "
+                f"shows whether the day or the month is first. "
+                f'Set {how_to_set("date_order", "dmy")} or "mdy".'
+            )
+    return texts.map(best).astype("datetime64[s]")
 
 
 def matches_filters(

@@ -1,7 +1,7 @@
 """Shapes from any kind of source: a vector file, a table of points or a raster mask."""
 
 from collections.abc import Sequence
-from typing import Any, TypeAlias
+from typing import Any, TypeAlias, Unpack
 
 import geopandas as gpd
 import numpy as np
@@ -15,6 +15,7 @@ from habitatrf.io.columns import Filter, matches_filters
 from habitatrf.io.files import PathLike
 from habitatrf.io.points import read_points
 from habitatrf.io.rasters import Raster, is_raster, open_raster
+from habitatrf.io.table_options import TableOptions
 from habitatrf.io.tables import is_table
 from habitatrf.io.vectors import read_vectors, usable_features
 
@@ -31,11 +32,11 @@ def read_features(
     layer: str | None = None,
     x: str | None = None,
     y: str | None = None,
-    sheet: str | None = None,
     variable: str | int | None = None,
     above: float | None = None,
     below: float | None = None,
     values: Sequence[float] | None = None,
+    **table_options: Unpack[TableOptions],
 ) -> gpd.GeoDataFrame:
     """Valid, filtered features in their own CRS.
 
@@ -54,7 +55,7 @@ def read_features(
             )
         return _mask_outlines(raster, above, below, values)
     elif is_table(source):
-        features = read_points(source, x=x, y=y, crs=crs, sheet=sheet)
+        features = read_points(source, x=x, y=y, crs=crs, **table_options)
     else:
         features = read_vectors(source, layer=layer, crs=crs)
     if (above, below, values) != (None, None, None):

@@ -1,6 +1,6 @@
 """Tables of points."""
 
-from typing import Any
+from typing import Any, Unpack
 
 import geopandas as gpd
 import pandas as pd
@@ -9,6 +9,7 @@ from habitatrf.errors import InputError, listing, note
 from habitatrf.frame import parse_crs
 from habitatrf.io.columns import find_column, name_rows, numbers, plain_label, source_of
 from habitatrf.io.files import PathLike
+from habitatrf.io.table_options import TableOptions
 from habitatrf.io.tables import is_table, read_table
 from habitatrf.io.vectors import read_vectors
 
@@ -22,8 +23,8 @@ def read_points(
     x: str | None = None,
     y: str | None = None,
     crs: Any = None,
-    sheet: str | None = None,
     layer: str | None = None,
+    **table_options: Unpack[TableOptions],
 ) -> gpd.GeoDataFrame:
     """Read points from a table with coordinate columns, or from a vector file.
 
@@ -31,7 +32,7 @@ def read_points(
     unless `crs` says otherwise. A row without coordinates is kept, with no geometry.
     """
     if is_table(path):
-        return points_from_table(read_table(path, sheet=sheet), x=x, y=y, crs=crs)
+        return points_from_table(read_table(path, **table_options), x=x, y=y, crs=crs)
     features = read_vectors(path, layer=layer, crs=crs)
     others = features.geometry.notna() & (features.geom_type != "Point")
     if others.any():

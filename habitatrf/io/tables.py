@@ -1,5 +1,6 @@
 """Tables in and out."""
 
+from collections.abc import Sequence
 from pathlib import Path
 
 import pandas as pd
@@ -14,7 +15,17 @@ def is_table(path: PathLike) -> bool:
     return Path(path).suffix.lower() in TABLE_SUFFIXES
 
 
-def read_table(path: PathLike, *, sheet: str | None = None) -> pd.DataFrame:
+def read_table(
+    path: PathLike,
+    *,
+    sheet: str | None = None,
+    encoding: str | None = None,
+    delimiter: str | None = None,
+    decimal: str | None = None,
+    header_row: int | None = None,
+    date_order: str | None = None,
+    missing: Sequence[str | float] | None = None,
+) -> pd.DataFrame:
     """Read a CSV, TSV, Excel or Parquet file.
 
     The table remembers its file, so that later errors can name rows as a spreadsheet shows them.
@@ -28,10 +39,19 @@ def read_table(path: PathLike, *, sheet: str | None = None) -> pd.DataFrame:
             table = pd.read_parquet(path)
         else:
             separator = "\t" if ".tsv" in path.suffixes else ","
-            table = pd.read_csv(path, sep=separator, low_memory=False, index_col=False)
+            table = pd.read_csv(
+                path,
+                sep=delimiter or separator,
+                low_memory=False,
+                index_col=False,
+                encoding=encoding,
+                decimal=decimal or ".",
+                skiprows=(header_row or 1) - 1,
+                na_values=missing,
+            )
     except (ValueError, OSError) as error:
         raise InputError(f"{path} cannot be read as a table ({error}). Save it as CSV.") from None
-    table.attrs.update(source=str(path), first_row=2)
+    table.attrs.update(source=str(path), first_row=(header_row or 1) + 1, date_order=date_order)
     return table
 
 

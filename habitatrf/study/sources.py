@@ -1,25 +1,46 @@
 """The study file's references to tables, vectors and masks, and how each is read."""
 
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self, cast
 
 import geopandas as gpd
 import numpy as np
+import pandas as pd
 from pydantic import model_validator
 
 from habitatrf.covariates.observations import DataSet
 from habitatrf.io.columns import counts, matches_filters, presences
 from habitatrf.io.features import read_features
 from habitatrf.io.points import read_points
-from habitatrf.study.section import Crs, InputPath, Section
+from habitatrf.io.table_options import TableOptions
+from habitatrf.io.tables import read_table
+from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section
 
 
-class FileSource(Section):
+class TableSource(Section):
+    """A table, with the keys that settle what it leaves unclear."""
+
     shorthand = "path"
 
     path: InputPath
+    sheet: str | None = None
+    encoding: str | None = None
+    delimiter: str | None = None
+    decimal: Literal[".", ","] | None = None
+    header_row: Count | None = None
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    missing: Annotated[list[str | float], OneOrMany] | None = None
+
+    @property
+    def table_options(self) -> TableOptions:
+        return cast(TableOptions, self.model_dump(include=set(TableOptions.__annotations__)))
+
+    def table(self) -> pd.DataFrame:
+        return read_table(self.path, **self.table_options)
+
+
+class FileSource(TableSource):
     crs: Crs | None = None
     layer: str | None = None
-    sheet: str | None = None
     x: str | None = None
     y: str | None = None
     where: dict[str, Any] | None = None
@@ -61,7 +82,7 @@ class Observations(FileSource):
 
     def read(self) -> DataSet:
         points = read_points(
-            self.path, x=self.x, y=self.y, crs=self.crs, sheet=self.sheet, layer=self.layer
+            self.path, x=self.x, y=self.y, crs=self.crs, layer=self.layer, **self.table_options
         )
         wanted = matches_filters(points, self.where, self.where_not)
         response = np.ones(len(points))
