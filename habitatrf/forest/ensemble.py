@@ -11,10 +11,11 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from habitatrf.errors import InputError, listing, note
+from habitatrf.errors import InputError, listing, note, require_choice
 from habitatrf.forest import storage
 from habitatrf.forest.fitting import Plan, fit_forests
 from habitatrf.forest.folds import check_folds, deal_folds, group_rows
+from habitatrf.forest.growing import GROWERS
 from habitatrf.forest.member import Forest
 from habitatrf.forest.metrics import score
 from habitatrf.forest.table import as_table, encode, find_levels
@@ -40,6 +41,8 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         has, but no more than this. None lifts the cap.
     categorical : names or numbers of columns whose numbers are categories. Columns of text or of
         pandas' category type are categorical anyway.
+    grower : "presorted" grows trees by scikit-learn's rules, several times faster, with its own
+        random draws of covariates. "scikit-learn" uses DecisionTreeClassifier itself.
     random_state : one seed gives the same model on any number of workers.
     n_jobs : threads; all cores by default. An active dask Client is used in their place.
 
@@ -69,6 +72,7 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         max_features: int = 4,
         max_per_class: int | None = 10_000,
         categorical: Sequence[str | int] | None = None,
+        grower: str = "presorted",
         random_state: int | None = None,
         n_jobs: int | None = None,
     ) -> None:
@@ -77,6 +81,7 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         self.max_features = max_features
         self.max_per_class = max_per_class
         self.categorical = categorical
+        self.grower = grower
         self.random_state = random_state
         self.n_jobs = n_jobs
 
@@ -113,6 +118,7 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
             min(self.max_features, table.shape[1]),
             self.max_per_class,
             seed,
+            self.grower,
         )
         self.forests_ = fit_forests(
             plan, self._workers(), None if checkpoint is None else Path(checkpoint)
@@ -210,6 +216,7 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         return self.n_jobs if self.n_jobs and self.n_jobs > 0 else None
 
     def _check_parameters(self, n_covariates: int) -> None:
+        require_choice("grower", self.grower, GROWERS)
         least = {"n_forests": 2, "n_trees": 1, "max_features": 1}
         for name, lowest in (
             least | ({} if self.max_per_class is None else {"max_per_class": 1})

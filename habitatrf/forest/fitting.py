@@ -34,6 +34,7 @@ class Plan:
     max_features: int
     max_per_class: int | None
     seed: int
+    grower: str
 
     def rates(self, forest: int) -> dict[int, np.ndarray]:
         rows = self.folds != forest
@@ -48,7 +49,12 @@ class Plan:
         rows = self.folds != forest
         values = with_rates(self.values[rows], self.rates(forest))
         return Training(
-            values, self.presence[rows], self.max_features, self.max_per_class, (self.seed, forest)
+            values,
+            self.presence[rows],
+            self.max_features,
+            self.max_per_class,
+            (self.seed, forest),
+            self.grower,
         )
 
     def fingerprint(self) -> str:

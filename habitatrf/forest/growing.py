@@ -6,7 +6,10 @@ from functools import cached_property
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
+from habitatrf.forest.grow_kernel import grow_tree, sorted_entries
 from habitatrf.forest.trees import Trees
+
+GROWERS = ("presorted", "scikit-learn")
 
 
 @dataclass(frozen=True)
@@ -18,10 +21,15 @@ class Training:
     max_features: int
     max_per_class: int | None
     seed: tuple[int, int]  # the ensemble's, and the forest's number
+    grower: str
 
     @cached_property
     def class_rows(self) -> list[np.ndarray]:
         return [np.flatnonzero(self.presence == label) for label in (0, 1)]
+
+    @cached_property
+    def entries(self) -> np.ndarray:
+        return sorted_entries(self.values)
 
     def draw_bag(self, tree: int) -> tuple[np.ndarray, int]:
         """How often a tree draws each row, and the seed of its choices of covariates.
@@ -35,7 +43,19 @@ class Training:
         return np.bincount(drawn, minlength=len(self.presence)), int(random.integers(2**31))
 
     def grow(self, trees: range) -> Trees:
+        if self.grower == "presorted":
+            return Trees.join([self._presorted_tree(tree) for tree in trees])
         return Trees.join([Trees.from_sklearn(self.sklearn_tree(tree).tree_) for tree in trees])
+
+    def _presorted_tree(self, tree: int) -> Trees:
+        draws, seed = self.draw_bag(tree)
+        weights = (draws * (2 * self.presence.astype(np.int8) - 1)).astype(np.int32)
+        room = np.count_nonzero(weights) + 1
+        thresholds, codes = np.empty(room, np.float32), np.empty(room, np.uint16)
+        splits = grow_tree(
+            self.values, self.entries, weights, self.max_features, seed, thresholds, codes
+        )
+        return Trees(thresholds[:splits], codes[:splits])
 
     def sklearn_tree(self, tree: int) -> DecisionTreeClassifier:
         weights, seed = self.draw_bag(tree)

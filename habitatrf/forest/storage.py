@@ -21,7 +21,7 @@ from habitatrf.io.files import (
 
 FORMAT_VERSION = 1
 _HELD_OUT = ("oof_probability", "folds", "presence")
-_PARAMETERS = ("n_forests", "n_trees", "max_features", "max_per_class", "categorical")
+_PARAMETERS = ("n_forests", "n_trees", "max_features", "max_per_class", "categorical", "grower")
 
 
 def save(model: Any, folder: Path) -> None:

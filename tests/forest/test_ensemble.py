@@ -51,7 +51,7 @@ def test_held_out_probabilities_come_from_the_forest_that_never_saw_the_row():
 @pytest.mark.parametrize(("cap", "draws"), [(None, 40), (25, 25)])
 def test_bags_are_balanced(cap, draws):
     presence = (np.arange(500) < 40).astype(np.uint8)
-    training = Training(np.zeros((500, 1), np.float32), presence, 1, cap, (0, 0))
+    training = Training(np.zeros((500, 1), np.float32), presence, 1, cap, (0, 0), "presorted")
     assert np.bincount(presence, training.draw_bag(7)[0]).tolist() == [draws, draws]
 
 
@@ -78,8 +78,9 @@ def test_categories_work_whatever_their_codes_and_leak_nothing():
     codes = random.integers(12, size=800)
     table = pd.DataFrame({"bottom": codes, "noise": random.normal(size=800)})
     presence = (codes % 2 == 0) ^ (random.random(800) < 0.1)
-    by_code = small(categorical=["bottom"]).fit(table, presence)
-    by_name = small().fit(table.assign(bottom=[f"type {99 - code}" for code in codes]), presence)
+    by_code = small(categorical=["bottom"]).fit(table, presence, table.index)
+    named = table.assign(bottom=[f"type {99 - code}" for code in codes])
+    by_name = small().fit(named, presence, table.index)
     np.testing.assert_array_equal(by_code.oof_probability_, by_name.oof_probability_)
     assert by_code.metrics_.loc["pooled", "auc"] > 0.85
     with pytest.warns(hrf.HabitatWarning, match="never saw"):
