@@ -1,21 +1,28 @@
 """One self-contained HTML page, built from chapters. All text is escaped."""
 
-import base64
-import io
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from typing import ClassVar
 
 import pandas as pd
-from jinja2 import Environment
+from jinja2 import Environment, PackageLoader, StrictUndefined, Template
 from matplotlib.figure import Figure
 
+from habitatrf import __version__
 from habitatrf.io.files import PathLike, write_text
+from habitatrf.report.cells import columns_of
+from habitatrf.report.images import embed
+
+_PICTURE_BYTES = 6_000_000  # all together; as text they grow by a third, and mail takes 10 MB
+_MOST_ROWS = 500
 
 
 @dataclass(frozen=True)
 class Facts:
-    """Headline figures, as (label, value) pairs."""
+    """Headline figures, as (label, value) pairs. A line break in a value starts its small print."""
 
+    kind: ClassVar = "facts"
     pairs: Sequence[tuple[str, str]]
 
 
@@ -23,6 +30,7 @@ class Facts:
 class Table:
     """Shown without its index. Numbers are formatted for reading; texts are shown as they are."""
 
+    kind: ClassVar = "table"
     table: pd.DataFrame
     caption: str = ""
     folded: bool = False  # closed until the reader opens it
@@ -30,33 +38,71 @@ class Table:
 
 @dataclass(frozen=True)
 class Picture:
+    kind: ClassVar = "picture"
     figure: Figure
     caption: str
 
-    def data_uri(self) -> str:
-        buffer = io.BytesIO()
-        self.figure.savefig(buffer, format="png", dpi=130, bbox_inches="tight")
-        return "data:image/png;base64," + base64.b64encode(buffer.getvalue()).decode()
+
+@dataclass(frozen=True)
+class Gallery:
+    """Small pictures, side by side on a laptop and one under another on a phone."""
+
+    kind: ClassVar = "gallery"
+    pictures: Sequence[Picture]
+    columns: int = 2
+
+
+@dataclass(frozen=True)
+class Listing:
+    """Text to be copied, such as settings. It is closed until the reader opens it."""
+
+    kind: ClassVar = "listing"
+    text: str
+    caption: str
+
+
+Block = str | Facts | Table | Picture | Gallery | Listing  # a text is a paragraph
 
 
 @dataclass(frozen=True)
 class Chapter:
     title: str
-    blocks: Sequence[str | Facts | Table | Picture]  # a text is a paragraph
-
-
-_TEMPLATE = """<!doctype html><meta charset="utf-8"><title>{{ title }}</title><h1>{{ title }}</h1>
-{% for warning in warnings %}<p><strong>{{ warning }}</strong></p>{% endfor %}
-{% for chapter in chapters %}<h2>{{ chapter.title }}</h2>{% for block in chapter.blocks %}
-{% if block is string %}<p>{{ block }}</p>
-{% elif block.pairs is defined %}{% for a, b in block.pairs %}<p>{{ a }}: {{ b }}</p>{% endfor %}
-{% elif block.table is defined %}<p>{{ block.caption }}</p><pre>{{ block.table.to_string() }}</pre>
-{% else %}<img src="{{ block.data_uri() }}" alt="{{ block.caption }}"><p>{{ block.caption }}</p>
-{% endif %}{% endfor %}{% endfor %}"""
+    blocks: Sequence[Block]
 
 
 def write_page(
-    path: PathLike, title: str, chapters: Sequence[Chapter], *, warnings: Sequence[str] = ()
+    path: PathLike,
+    title: str,
+    chapters: Sequence[Chapter],
+    *,
+    warnings: Sequence[str] = (),
+    subtitle: str = "",
 ) -> None:
-    template = Environment(autoescape=True).from_string(_TEMPLATE)
-    write_text(path, template.render(title=title, chapters=chapters, warnings=warnings))
+    """Warnings follow the first chapter's opening Facts if it has them, and else come first."""
+    blocks = [block for chapter in chapters for block in chapter.blocks]
+    n_pictures = sum(
+        len(block.pictures) if isinstance(block, Gallery) else isinstance(block, Picture)
+        for block in blocks
+    )
+    page = _template().render(
+        title=title,
+        subtitle=subtitle,
+        chapters=chapters,
+        warnings=warnings,
+        opens_with_facts=bool(blocks) and isinstance(blocks[0], Facts),
+        embed=partial(embed, most_bytes=_PICTURE_BYTES // max(n_pictures, 1)),
+    )
+    write_text(path, page)
+
+
+@cache
+def _template() -> Template:
+    environment = Environment(
+        loader=PackageLoader("habitatrf.report"),
+        autoescape=True,
+        undefined=StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.globals.update(columns_of=columns_of, most_rows=_MOST_ROWS, version=__version__)
+    return environment.get_template("page.html")
