@@ -3,6 +3,7 @@
 import os
 import platform
 import resource
+import subprocess
 import sys
 import time
 from collections.abc import Iterator
@@ -29,7 +30,10 @@ def timed() -> Iterator[Timing]:
 
 def peak_gigabytes() -> float:
     """The most memory that this process has held so far."""
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    return _gigabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
+
+
+def _gigabytes(peak: int) -> float:
     return peak / 1e9 if sys.platform == "darwin" else peak * 1024 / 1e9
 
 
@@ -38,3 +42,35 @@ def hardware() -> str:
     lines = info.read_text().splitlines() if info.exists() else []
     names = [line.partition(":")[2].strip() for line in lines if line.startswith("model name")]
     return f"{os.cpu_count()} cores of {names[0] if names else platform.processor()}"
+
+
+@dataclass(frozen=True)
+class Race:
+    """Our cost and the peers' for one piece of work, on which their answers agreed."""
+
+    work: str
+    unit: str
+    ours: float
+    peers: dict[str, float]
+
+    def __str__(self) -> str:
+        peers = (
+            f"{name} {cost:.3g} ({cost / self.ours:.1f}x)" for name, cost in self.peers.items()
+        )
+        return f"{self.work}, {self.unit}: habitatrf {self.ours:.3g}; {'; '.join(peers)}"
+
+
+def run_apart(*arguments: object) -> tuple[float, float]:
+    """Seconds and peak gigabytes of a Python process of its own."""
+    # A child starts with its parent's peak, so a small go-between starts it and reports.
+    go_between = (
+        "import resource, subprocess, sys;"
+        "subprocess.run(sys.argv[1:], check=True, stdout=subprocess.DEVNULL);"
+        "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
+    )
+    command = [sys.executable, "-c", go_between, sys.executable, *map(str, arguments)]
+    with timed() as timing:
+        done = subprocess.run(command, capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stderr)
+    return timing.seconds, _gigabytes(int(done.stdout))

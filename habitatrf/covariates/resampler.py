@@ -5,7 +5,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from habitatrf.covariates.resample_kernel import nearest_valid, sample, summarise
+from habitatrf.covariates.resample_kernel import fill_from_nearest, sample, summarise
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, format_bounds, metres_per_unit
 from habitatrf.geodesy import Ellipsoid
@@ -61,32 +61,24 @@ class Resampler:
         if not all(reach):
             return np.full(shape, np.nan, np.float32)
         values = self.raster.read(*reach).reshape(-1, len(reach[0]), len(reach[1]))
-        valid = ~np.isnan(values[0])
-        if not valid.any():
+        if np.isnan(values[0]).all():
             return np.full(shape, np.nan, np.float32)
-        corner = (reach[0].start, reach[1].start)
-
-        def at(
-            row_positions: np.ndarray, column_positions: np.ndarray, bilinear: bool
-        ) -> np.ndarray:
-            depth = np.zeros(()) if levels is None else levels
-            return sample(
-                values, *corner, *_alike(depth, row_positions, column_positions), bilinear
-            )
-
+        depth = np.zeros((1, 1)) if levels is None else levels
+        source = (_plain(values), reach[0].start, reach[1].start, _plain(depth))
+        centres = (_plain(source_rows), _plain(source_columns))
+        out = np.empty((shape[0] * per_side, shape[1] * per_side), np.float32)
         if per_side > 1:
             offsets = (np.arange(per_side) + 0.5) / per_side - 0.5
             fine = self._positions(
                 *(np.add.outer(axis, offsets).ravel() for axis in (rows, columns))
             )
-            out = summarise(at(fine[0], fine[1], False), per_side, self.method == "mode")
+            sample(*source, *map(_plain, fine), False, out)
+            out = summarise(out, per_side, self.method == "mode")
         else:
-            out = at(source_rows, source_columns, self.method == "bilinear")
-        if self.fill_metres and (gaps := np.isnan(out)).any():
+            sample(*source, *centres, self.method == "bilinear", out)
+        if self.fill_metres and np.isnan(out).any():
             sizes = self._cell_metres(np.array(reach[0]))
-            positions = _alike(source_rows, source_columns)
-            donors = nearest_valid(valid, *corner, *positions, *sizes, self.fill_metres, gaps)
-            np.copyto(out, at(donors[0], donors[1], False), where=gaps)
+            fill_from_nearest(*source, *centres, *sizes, float(self.fill_metres), out)
         return out
 
     def _window_in_halves(
@@ -169,7 +161,6 @@ class Resampler:
         return np.radians(heights) * along, np.radians(abs(x.step)) * across * shrink
 
 
-def _alike(*arrays: np.ndarray) -> list[np.ndarray]:
-    """Views of one shape, without copies."""
-    shape = np.broadcast_shapes(*(array.shape for array in arrays))
-    return [np.broadcast_to(array, shape) for array in arrays]
+def _plain(array: np.ndarray) -> np.ndarray:
+    """Any other kind of array would have the kernels compiled once more."""
+    return np.require(array, requirements=["C", "W"])

@@ -1,0 +1,112 @@
+"""Prediction with scikit-learn's own trees, beside scikit-learn and ONNX Runtime.
+
+We predict whole tiles, drawn at random. The peers take cells one by one, so they are timed on
+every 64th row of the same tiles, in map order. All start from arrays in memory.
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from sklearn.tree import DecisionTreeClassifier
+
+import habitatrf as hrf
+from benchmarks.measure import Race, timed
+from benchmarks.peer_forests import by_onnx_runtime, by_scikit_learn
+from benchmarks.workload import Workload
+from habitatrf.forest.member import Forest
+from habitatrf.forest.trees import Trees
+
+_TILES, _EVERY, _SHUFFLED_SIDE = 40, 64, 512
+
+
+@dataclass(frozen=True)
+class Heat:
+    """Our result, with the cells that the peers are given."""
+
+    work: str
+    seconds_a_cell: float
+    table: np.ndarray
+    probability: np.ndarray
+
+
+def race(workload: Workload, trees: list[DecisionTreeClassifier]) -> list[Race]:
+    model = _as_ensemble(workload, trees)
+    heats = [_map_heat("all water", model, _random_tiles(workload, -np.inf, np.inf))]
+    heats.append(_map_heat("shelf", model, _random_tiles(workload, 10, 160)))
+    cells = np.random.default_rng(0).permutation(heats[1].table)[: _SHUFFLED_SIDE**2]
+    heats += [_shuffled_heat(model, cells), _table_heat(model, cells)]
+
+    tables = [heat.table for heat in heats]
+    results = {
+        "scikit-learn": by_scikit_learn(trees, tables),
+        "ONNX Runtime": by_onnx_runtime(trees, tables),
+    }
+    races, scale = [], 1e9 / len(trees)
+    for place, heat in enumerate(heats):
+        peers = {}
+        for name, outcomes in results.items():
+            seconds, votes = outcomes[place]
+            assert np.array_equal(votes, np.rint(heat.probability * len(trees))), name
+            peers[name] = seconds / len(votes) * scale
+        ours = heat.seconds_a_cell * scale
+        races.append(Race(f"Prediction, {heat.work}", "ns a cell and tree", ours, peers))
+    return races
+
+
+def _as_ensemble(workload: Workload, trees: list[DecisionTreeClassifier]) -> hrf.EnsembleForest:
+    model = hrf.EnsembleForest.load(workload.results / "model")
+    packed, half = [Trees.from_sklearn(tree.tree_) for tree in trees], len(trees) // 2
+    model.forests_ = [Forest(Trees.join(part), {}) for part in (packed[:half], packed[half:])]
+    model.n_trees_ = half
+    return model
+
+
+def _random_tiles(workload: Workload, shallowest: float, deepest: float) -> xr.Dataset:
+    """Chunks that hold water of those depths, one below the other, with the rest masked."""
+    stack, side = workload.stack, workload.stack["depth"].data.chunksize
+    water = (stack["domain"] > 0) & (stack["depth"] >= shallowest) & (stack["depth"] <= deepest)
+    stack = stack.assign(domain=water)
+    blocks, tiles = list(np.ndindex(water.data.numblocks)), []
+    for block in np.random.default_rng(1).permutation(blocks):
+        if len(tiles) < _TILES and water.data.blocks[tuple(block)].any().compute():
+            tiles.append(tuple(block))
+    layers = {}
+    for name, layer in stack.data_vars.items():
+        values = np.zeros((len(tiles), *side), layer.dtype)
+        for place, block in enumerate(tiles):
+            chunk = layer.data.blocks[block].compute()
+            values[place, : chunk.shape[0], : chunk.shape[1]] = chunk
+        layers[name] = (("y", "x"), values.reshape(-1, side[1]))
+    return xr.Dataset(layers)
+
+
+def _map_heat(work: str, model: hrf.EnsembleForest, tiles: xr.Dataset, every: int = _EVERY) -> Heat:
+    hrf.predict_map(model, tiles.isel(y=slice(1024))).compute()  # compile
+    # Chunks are named here, since dask would hash their values, which no stored stack needs.
+    chunked = tiles.chunk(1024, token=work)
+    with timed() as timing:
+        probability = hrf.predict_map(model, chunked).compute()["probability"].to_numpy()
+    known = np.isfinite(probability)
+    columns = [tiles[name].to_numpy()[::every][known[::every]] for name in model.feature_names_in_]
+    sampled = probability[::every][known[::every]]
+    return Heat(work, timing.seconds / known.sum(), np.column_stack(columns), sampled)
+
+
+def _shuffled_heat(model: hrf.EnsembleForest, cells: np.ndarray) -> Heat:
+    """The cells as a map of two chunks, one for each of two cores."""
+    side = int(np.sqrt(len(cells) / 2))
+    maps = np.full((cells.shape[1], 2, 1024, side), np.nan, np.float32)
+    maps[:, :, :side] = cells[: 2 * side**2].T.reshape(-1, 2, side, side)
+    layers = zip(model.feature_names_in_, maps, strict=True)
+    tiles = xr.Dataset({name: (("y", "x"), layer.reshape(-1, side)) for name, layer in layers})
+    return _map_heat("shuffled cells", model, tiles, every=1)
+
+
+def _table_heat(model: hrf.EnsembleForest, cells: np.ndarray) -> Heat:
+    table = pd.DataFrame(cells, columns=model.feature_names_in_)
+    model.predict_proba(table[:10])  # compile
+    with timed() as timing:
+        probability = model.predict_proba(table)[:, 1]
+    return Heat("a table", timing.seconds / len(cells), cells, probability)
