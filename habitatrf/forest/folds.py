@@ -1,10 +1,38 @@
 """Dealing rows into folds."""
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from habitatrf.errors import InputError, warn
+from habitatrf.errors import InputError, listing, warn
+from habitatrf.units import METRES_PER_DEGREE
+
+
+def spatial_blocks(points: gpd.GeoDataFrame | gpd.GeoSeries, km: float) -> np.ndarray:
+    """A number for each point, shared within a block about `km` on a side. Pass it as `groups`.
+
+    Blocks are cut from bands of latitude, so they have the same size in any CRS.
+
+    >>> points = gpd.GeoSeries.from_xy([-90.1, -90.2, -85], [28.1, 28.2, 28.1], crs=4326)
+    >>> spatial_blocks(points, km=100).tolist()
+    [0, 0, 1]
+    """
+    if not 0 < km < np.inf:
+        raise InputError(f"km = {km!r} must be a positive number of kilometres.")
+    if points.crs is None:
+        raise InputError("The points have no CRS. Set it with .set_crs().")
+    degrees = points.geometry.to_crs("EPSG:4326")
+    longitude, latitude = degrees.x.to_numpy(), degrees.y.to_numpy()
+    if (unplaced := ~np.isfinite(longitude + latitude)).any():
+        raise InputError(
+            f"Points {listing(np.flatnonzero(unplaced) + 1)} have no coordinates. Drop them."
+        )
+    side = km * 1000 / METRES_PER_DEGREE
+    band = np.floor(latitude / side)
+    narrowing = np.cos(np.radians(np.clip((band + 0.5) * side, -90, 90)))
+    column = np.floor(longitude % 360 * narrowing / side)
+    return pd.MultiIndex.from_arrays([band, column]).factorize()[0]
 
 
 def group_rows(values: np.ndarray, groups: ArrayLike | None, n_folds: int) -> np.ndarray:
@@ -60,5 +88,5 @@ def check_folds(folds: np.ndarray, presence: np.ndarray, n_folds: int) -> None:
         if len(holders) < n_folds:
             warn(
                 f"{n_folds - len(holders)} of {n_folds} folds hold no {name}, so their forests "
-                "have no AUC of their own. The pooled scores stand."
+                "have no AUC of their own and no say in importance. The pooled scores stand."
             )

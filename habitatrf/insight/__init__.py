@@ -1,0 +1,1 @@
+"""Why the model says what it says, and where it should not be trusted."""

@@ -1,0 +1,77 @@
+"""What importance and effects share: asking each forest about altered rows."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from sklearn.utils.validation import check_is_fitted
+
+from habitatrf.errors import InputError, listing
+from habitatrf.forest.ensemble import EnsembleForest
+from habitatrf.forest.member import Forest
+from habitatrf.forest.table import as_table, encode
+from habitatrf.tasks import Job, run_jobs, share
+
+MAX_ROWS = 2000
+
+# Given a forest, its number and the encoded rows.
+Probe = Callable[[Forest, int, np.ndarray], Any]
+
+
+def covariate_names(model: EnsembleForest) -> list[Any]:
+    return list(getattr(model, "feature_names_in_", range(model.n_features_in_)))
+
+
+def encoded_rows(model: EnsembleForest, covariates: Any) -> np.ndarray:
+    """The model's own columns of a table, as its forests take them."""
+    check_is_fitted(model)
+    names = covariate_names(model)
+    if isinstance(covariates, pd.DataFrame) and hasattr(model, "feature_names_in_"):
+        if missing := [name for name in names if name not in covariates]:
+            raise InputError(f"X lacks {listing(missing)}. It has {listing(covariates.columns)}.")
+        covariates = covariates[names]
+    table = as_table(covariates)
+    if table.shape[1] != len(names):
+        raise InputError(f"X has {table.shape[1]} columns, but the model has {len(names)}.")
+    return encode(table, model.levels_)
+
+
+def require_at_least(name: str, value: object, lowest: int) -> None:
+    if not isinstance(value, int | np.integer) or value < lowest:
+        raise InputError(f"{name} = {value!r} must be a whole number, {lowest} or more.")
+
+
+def at_most(count: int, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
+    return rows if len(rows) <= count else random.choice(rows, count, replace=False)
+
+
+def probe_forests(
+    probe: Probe, model: EnsembleForest, values: np.ndarray, description: str
+) -> list[Any]:
+    """The probe's answer for each forest, on local threads or on the active cluster."""
+    shared_probe, rows = share(probe), share(values)
+    forests = [share(forest) for forest in model.forests_]
+    jobs = [
+        Job(partial(_apply, number), [shared_probe.key, forest.key, rows.key])
+        for number, forest in enumerate(forests)
+    ]
+    answers: list[Any] = [None] * len(jobs)
+    run_jobs(jobs, [shared_probe, rows, *forests], answers.__setitem__, description=description)
+    return answers
+
+
+def spread_over_forests(by_forest: np.ndarray, name: str) -> dict[str, np.ndarray]:
+    """Columns of the mean, the sample standard deviation and the range of rows of values."""
+    several = len(by_forest) > 1
+    return {
+        name: by_forest.mean(axis=0),
+        "sd": by_forest.std(axis=0, ddof=1) if several else np.full(by_forest.shape[1], np.nan),
+        "lowest": by_forest.min(axis=0),
+        "highest": by_forest.max(axis=0),
+    }
+
+
+def _apply(number: int, probe: Probe, forest: Forest, values: np.ndarray) -> Any:
+    return probe(forest, number, values)

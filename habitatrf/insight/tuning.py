@@ -1,0 +1,128 @@
+"""Tuning the number of trees and of covariates per node, on a single forest."""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+
+from habitatrf.errors import InputError
+from habitatrf.forest.fitting import Plan, fit_forests
+from habitatrf.forest.folds import deal_folds, group_rows
+from habitatrf.forest.metrics import score
+from habitatrf.forest.table import as_table, encode, find_levels
+from habitatrf.insight.probing import require_at_least
+from habitatrf.progress import progress_bar, show_progress
+
+NEGLIGIBLE_AUC = 0.001
+_FOLDS = 5  # one is held out
+_MOST_CANDIDATES = 8  # a chart has as many colours
+
+
+@dataclass(frozen=True)
+class Tuning:
+    """`curves` has a row of held-out `auc`, `tss` and `rmse` for each `max_features` and `n_trees`.
+
+    `max_features` has the best AUC with all the trees. From `n_trees` on, its AUC stays within
+    0.001 of that. More trees still make the map steadier.
+    """
+
+    curves: pd.DataFrame
+    max_features: int
+    n_trees: int
+
+
+def tune_forest(
+    X: Any,
+    y: ArrayLike,
+    groups: ArrayLike | None = None,
+    *,
+    n_trees: int = 1000,
+    max_features: Sequence[int] | None = None,
+    max_per_class: int | None = 10_000,
+    categorical: Sequence[str | int] | None = None,
+    random_state: int = 0,
+) -> Tuning:
+    """Grow one forest for each of `max_features`, and score it as it grows to `n_trees`.
+
+    `y` above zero is a presence. A fifth of the `groups` is held out, the same for every forest.
+    By default up to eight values of `max_features` are tried, from 1 to all the covariates.
+    """
+    require_at_least("n_trees", n_trees, 1)
+    table = as_table(X)
+    candidates = _candidates(max_features, table.shape[1])
+    levels = find_levels(table, categorical)
+    values, presence = encode(table, levels), _presences(y, len(table))
+    plan = Plan(
+        values=values,
+        presence=presence,
+        folds=_hold_out(presence, group_rows(values, groups, _FOLDS), random_state),
+        n_levels={place: len(found) for place, found in levels.items()},
+        n_forests=1,
+        n_trees=n_trees,
+        max_features=candidates[0],
+        max_per_class=max_per_class,
+        seed=random_state,
+    )
+    rows: list[dict[str, float]] = []
+    with progress_bar("Tuning a single forest", len(candidates)) as advance, show_progress(None):
+        for candidate in candidates:
+            rows += _scores_while_growing(replace(plan, max_features=candidate))
+            advance()
+    return _choose(pd.DataFrame(rows))
+
+
+def _candidates(given: Sequence[int] | None, n_covariates: int) -> list[int]:
+    if given is None:
+        if n_covariates <= _MOST_CANDIDATES:
+            return list(range(1, n_covariates + 1))
+        larger = np.geomspace(4, n_covariates, _MOST_CANDIDATES - 3)
+        return sorted({1, 2, 3, *larger.round().astype(int).tolist()})
+    if not len(given) or not set(given) <= set(range(1, n_covariates + 1)):
+        raise InputError(f"max_features = {given} must list numbers from 1 to {n_covariates}.")
+    return sorted({int(candidate) for candidate in given})
+
+
+def _presences(labels: ArrayLike, n_rows: int) -> np.ndarray:
+    numbers = pd.to_numeric(pd.Series(np.ravel(labels)), errors="coerce").to_numpy(float)
+    if len(numbers) != n_rows or not (numbers >= 0).all():
+        raise InputError(f"y must give a count, or 1 or 0, for each of the {n_rows:,} rows of X.")
+    return (numbers > 0).astype(np.uint8)
+
+
+def _hold_out(presence: np.ndarray, groups: np.ndarray, seed: int) -> np.ndarray:
+    """Folds 0 and 1, both with both classes. Fold 0 is held out."""
+    n_folds = min(_FOLDS, groups.max() + 1)
+    if presence.any() and not presence.all():
+        folds = deal_folds(presence, groups, n_folds, np.random.default_rng(seed))
+        for fold in range(n_folds):
+            if all(len(set(presence[side])) == 2 for side in (folds == fold, folds != fold)):
+                return (folds != fold).astype(np.int32)
+    raise InputError(
+        "Tuning needs presences and absences both to train on and to hold out, and these sites "
+        "cannot be split so. Add data, or use smaller groups."
+    )
+
+
+def _scores_while_growing(plan: Plan) -> Iterator[dict[str, float]]:
+    """Trees are independent, so a forest is the sum of batches grown from different seeds."""
+    held_out = plan.folds == 0
+    sizes = [size for power in range(1, 7) for size in np.multiply((1, 2, 5), 10**power).tolist()]
+    votes, grown = np.zeros(held_out.sum()), 0
+    for size in [*(size for size in sizes if size < plan.n_trees), plan.n_trees]:
+        seed = int(np.random.default_rng([plan.seed, size]).integers(2**63))
+        (batch,) = fit_forests(replace(plan, n_trees=size - grown, seed=seed), None, None)
+        votes, grown = votes + batch.votes(plan.values[held_out]), size
+        scores = score(votes / size, plan.presence[held_out])
+        kept = {name: scores[name] for name in ("auc", "tss", "rmse")}
+        yield {"max_features": plan.max_features, "n_trees": size, **kept}
+
+
+def _choose(curves: pd.DataFrame) -> Tuning:
+    full = curves[curves["n_trees"] == curves["n_trees"].max()]
+    best = full.loc[full["auc"].idxmax()]
+    curve = curves[curves["max_features"] == best["max_features"]]
+    settled = ((curve["auc"] - best["auc"]).abs() <= NEGLIGIBLE_AUC)[::-1].cummin()
+    return Tuning(curves, int(best["max_features"]), int(curve.loc[settled, "n_trees"].min()))

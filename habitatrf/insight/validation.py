@@ -1,0 +1,76 @@
+"""Tables that test a model's samples and its held-out probabilities."""
+
+from itertools import combinations
+
+import numpy as np
+import pandas as pd
+from numpy.typing import ArrayLike
+from scipy.stats import binomtest
+
+from habitatrf.errors import InputError
+from habitatrf.forest.metrics import score
+
+STRONG_CORRELATION = 0.7
+
+
+def scores_by_group(probability: ArrayLike, presence: ArrayLike, groups: ArrayLike) -> pd.DataFrame:
+    """Scores of held-out probabilities for each `group`, such as a data set.
+
+    All groups are judged at the one threshold that is best for them together, so a presence-only
+    set has a sensitivity, though no AUC.
+    """
+    probability, present = _checked(probability, presence)
+    numbers, labels = pd.factorize(np.asarray(groups), use_na_sentinel=False)
+    if numbers.shape != present.shape:
+        raise InputError(f"groups must give one label for each of the {len(present):,} rows.")
+    threshold = score(probability, present)["threshold"]
+    if np.isnan(threshold):
+        raise InputError("Scores need both presences and absences.")
+    members = [numbers == number for number in range(len(labels))]
+    table = pd.DataFrame([score(probability[own], present[own], threshold) for own in members])
+    table.insert(0, "group", labels)
+    table.insert(2, "presences", [int(present[own].sum()) for own in members])
+    return table
+
+
+def reliability(probability: ArrayLike, presence: ArrayLike) -> pd.DataFrame:
+    """In each tenth of probability that has samples: how often the species was really there.
+
+    Columns are `n`, the mean `probability`, and the `observed` share with its 95% Wilson interval,
+    `lower` and `upper`. Leave presence-only rows out: they would raise every share.
+
+    >>> reliability([0.11, 0.15, 0.95], [0, 1, 1])[["n", "observed"]].values.tolist()
+    [[2.0, 0.5], [1.0, 1.0]]
+    """
+    probability, present = _checked(probability, presence)
+    tenth = np.digitize(probability, np.arange(1, 10) / 10)
+    rows = []
+    for own in (tenth == number for number in np.unique(tenth)):
+        test = binomtest(int(present[own].sum()), int(own.sum()))
+        interval = test.proportion_ci(method="wilson")
+        rows.append((test.n, probability[own].mean(), test.statistic, *interval))
+    return pd.DataFrame(rows, columns=["n", "probability", "observed", "lower", "upper"])
+
+
+def correlated_covariates(covariates: pd.DataFrame) -> pd.DataFrame:
+    """Spearman's `correlation` for every pair of numeric columns, the strongest first.
+
+    >>> sites = pd.DataFrame({"depth": [1, 2, 3, 4], "mud": [2, 1, 4, 3], "warmth": [9, 7, 2, 1]})
+    >>> correlated_covariates(sites).iloc[0].tolist()[:2]
+    ['depth', 'warmth']
+    """
+    matrix = covariates.select_dtypes("number").corr(method="spearman")
+    pairs = pd.DataFrame(
+        [(first, second, matrix.loc[first, second]) for first, second in combinations(matrix, 2)],
+        columns=["first", "second", "correlation"],
+    ).astype({"correlation": float})
+    return pairs.sort_values("correlation", key=abs, ascending=False, ignore_index=True)
+
+
+def _checked(probability: ArrayLike, presence: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    probability, presence = np.asarray(probability, float), np.asarray(presence, float)
+    if probability.ndim != 1 or probability.shape != presence.shape:
+        raise InputError("Give one probability and one presence or count for each row.")
+    if not ((probability >= 0) & (probability <= 1) & (presence >= 0)).all():
+        raise InputError("Probabilities must be from 0 to 1, and no presence may be missing.")
+    return probability, presence > 0
