@@ -38,10 +38,13 @@ _HOMES = {
     "merge_structures": "covariates.structures",
     "run_study": "study.runner",
 }
-__all__ = sorted(_HOMES)
+_PACKAGES = ("indices", "insight", "plots", "survey")
+__all__ = sorted([*_HOMES, *_PACKAGES])
 
 
 def __getattr__(name: str) -> Any:
+    if name in _PACKAGES:
+        return import_module(f"habitatrf.{name}")
     if name not in _HOMES:
         raise AttributeError(f"module 'habitatrf' has no attribute {name!r}")
     return getattr(import_module(f"habitatrf.{_HOMES[name]}"), name)

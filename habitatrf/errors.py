@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
+from numbers import Integral
 
 
 class HabitatError(Exception):
@@ -81,3 +82,8 @@ def suggest(word: object, choices: Iterable[object]) -> str:
 def require_choice(option: str, value: object, choices: Collection[str]) -> None:
     if value not in choices:
         raise InputError(f"{option} cannot be {value!r}. {suggest(value, choices)}")
+
+
+def require_at_least(option: str, value: object, lowest: int) -> None:
+    if not isinstance(value, Integral) or int(value) < lowest:
+        raise InputError(f"{option} = {value!r} must be a whole number, {lowest} or more.")

@@ -148,6 +148,18 @@ class Frame:
     def y_at(self, rows: np.ndarray) -> np.ndarray:
         return self.north - (rows + 0.5) * self.cell_height
 
+    def centres(self, cells: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+        """x and y of cells that are numbered row by row."""
+        rows, columns = np.divmod(np.asarray(cells), self.shape[1])
+        return self.x_at(columns), self.y_at(rows)
+
+    def holds(self, layer: xr.DataArray) -> bool:
+        """Whether a layer lies on this frame, cell for cell."""
+        slack = self.cell_width / 100
+        return layer.shape == self.shape and np.allclose(
+            Frame.of(layer).bounds, self.bounds, rtol=0, atol=slack
+        )
+
     def lonlat_bounds(self) -> tuple[float, float, float, float]:
         """Bounds in degrees. East exceeds 180 on a frame across the antimeridian."""
         if self.crs.is_geographic:

@@ -6,7 +6,9 @@ from contextlib import contextmanager
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
+_NOTABLE_SECONDS = 2
 _consoles: list[Console | None] = [None]
+_announced: set[str] = set()
 
 
 @contextmanager
@@ -17,6 +19,21 @@ def show_progress(console: Console | None) -> Iterator[None]:
         yield
     finally:
         _consoles.pop()
+        if len(_consoles) == 1:
+            _announced.clear()
+
+
+def announce(warning: str) -> None:
+    """Show a warning now, and only once, if there is a console."""
+    console = _consoles[-1]
+    if console is not None and warning not in _announced:
+        _announced.add(warning)
+        console.print(f"Warning: {warning}", style="yellow")
+
+
+class _Bars(Progress):
+    def stop(self) -> None:
+        self.live.stop()  # without the blank line that rich adds to a log
 
 
 @contextmanager
@@ -26,8 +43,8 @@ def progress_bar(description: str, total: int | None) -> Iterator[Callable[[], N
     if console is None:
         yield lambda: None
         return
-    with Progress(
-        TextColumn("{task.description:<28}", markup=False),
+    with _Bars(
+        TextColumn("{task.description:<31}", markup=False),
         BarColumn(),
         TaskProgressColumn(),
         TimeRemainingColumn(elapsed_when_finished=True),
@@ -51,3 +68,6 @@ def progress_bar(description: str, total: int | None) -> Iterator[Callable[[], N
 
         yield advance
         bars.update(identifier, total=total or 1, completed=total or 1)
+        # A run has dozens of steps; only those that took a while leave their bar behind.
+        bars.update(identifier, visible=(task.elapsed or 0.0) > _NOTABLE_SECONDS)
+        bars.live.transient = not task.visible

@@ -15,7 +15,7 @@ LAYERS = [
     {"strata", "insight"},
     {"survey"},
     {"report"},
-    {"study"},
+    {"study", "plots"},
     {"demo"},
     {"cli"},
     {"__main__", "__init__"},

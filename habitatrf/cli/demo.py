@@ -1,12 +1,13 @@
 """habitatrf demo"""
 
+import time
 from pathlib import Path
 from typing import Annotated
 
 import typer
 
 from habitatrf.cli.session import Scheduler, Workers, say_lines, session
-from habitatrf.cli.study import Overrides, run_and_report
+from habitatrf.cli.study import Overrides, say_outcome
 
 app = typer.Typer()
 
@@ -32,14 +33,21 @@ def demo(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Write a study of a simulated species in the Gulf of Mexico, and run it."""
+    """Write a study of a simulated species in the Gulf, and run it: map, sites and estimate."""
     with session(workers, scheduler):
         from habitatrf.demo.truth import compare_with_truth
-        from habitatrf.demo.writer import PUBLISHED, SMALL, DemoSize, write_demo
+        from habitatrf.demo.writer import PUBLISHED, SMALL, DemoSize, add_survey, write_demo
+        from habitatrf.study.runner import run_study
 
         base = PUBLISHED if published_size else SMALL
         size = DemoSize(resolution or base.resolution, samples or base.samples, trees or base.trees)
         study = write_demo(folder, size, seed)
         if run:
-            say_lines(compare_with_truth(run_and_report(study, None, overrides or (), None).folder))
+            started = time.perf_counter()
+            designed = run_study(study, overrides=overrides or (), stage="design")
+            add_survey(study, designed.folder, seed)
+            outcome = run_study(study, overrides=overrides or ())
+            outcome.kept = [name for name in outcome.kept if name not in designed.done]
+            outcome.lines += compare_with_truth(outcome.folder, outcome.summary)
+            say_outcome(outcome, started)
         say_lines([("Study file", str(study))])

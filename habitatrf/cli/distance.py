@@ -6,12 +6,15 @@ from typing import Annotated
 import typer
 
 from habitatrf.cli.session import Filters, Scheduler, Workers, parse_filters, say, session
+from habitatrf.cli.table_options import with_table_options
 from habitatrf.errors import InputError
+from habitatrf.io.table_options import TableOptions
 
 app = typer.Typer()
 
 
 @app.command()
+@with_table_options
 def distance(
     sources: Annotated[
         list[Path], typer.Argument(help="Vector files, tables of points or raster masks.")
@@ -43,6 +46,8 @@ def distance(
     y: Annotated[str | None, typer.Option(help="A table's latitude column.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
+    *,
+    table_options: TableOptions,
 ) -> None:
     """Map the distance in metres to the nearest feature."""
     with session(workers, scheduler):
@@ -70,6 +75,7 @@ def distance(
                 layer=layer,
                 x=x,
                 y=y,
+                **table_options,
             )
             for source in sources
         ]

@@ -2,6 +2,7 @@
 
 import errno
 import os
+import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -20,24 +21,51 @@ Scheduler = Annotated[
 ]
 Filters = Annotated[
     list[str] | None,
-    typer.Option(metavar="COLUMN=VALUE", help="Filter the features; may be repeated."),
+    typer.Option(
+        metavar="COLUMN=VALUE", help="Filter the rows, also by <, >, <=, >= or !=; repeatable."
+    ),
 ]
 
 _GO_ON = "Run the same command again to go on; a study keeps its finished work."
 
 
-def parse_filters(pairs: list[str] | None) -> dict[str, list[str]]:
+def option(metavar: str, text: str) -> Any:
+    return typer.Option(metavar=metavar, help=text, show_default=False)
+
+
+def parse_filters(conditions: list[str] | None) -> dict[str, list[str]]:
     """
-    >>> parse_filters(["gear=trawl", "gear=trap"])
-    {'gear': ['trawl', 'trap']}
+    >>> parse_filters(["gear=trawl", "gear=trap", "depth >= 10"])
+    {'gear': ['trawl', 'trap'], 'depth': ['>=10']}
     """
     filters: dict[str, list[str]] = {}
-    for pair in pairs or ():
-        column, equals, value = pair.partition("=")
-        if not equals:
-            raise InputError(f"The filter {pair!r} must be written COLUMN=VALUE.")
-        filters.setdefault(column, []).append(value)
+    for condition in conditions or ():
+        parts = re.fullmatch(r"\s*(.+?)\s*(?:==?|([<>]=?|!=))\s*(.*?)\s*", condition)
+        if not parts:
+            raise InputError(
+                f'Write the filter {condition!r} as "gear=trawl" or "depth>=10", in quotes.'
+            )
+        filters.setdefault(parts[1], []).append((parts[2] or "") + parts[3])
     return filters
+
+
+def parse_pairs(pairs: list[str] | None, option: str) -> dict[str, str]:
+    """
+    >>> parse_pairs(["deep=shallow"], "--merge")
+    {'deep': 'shallow'}
+    """
+    split = [pair.rpartition("=") for pair in pairs or ()]
+    for name, _, value in split:
+        if not name:
+            raise InputError(f"{option} {value}: write it as NAME=VALUE.")
+    return {name.strip(): value.strip() for name, _, value in split}
+
+
+def parse_numbers(text: str, option: str) -> list[float]:
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise InputError(f"{option}: {text!r} must be a number, or several with commas.") from None
 
 
 def console(*, errors: bool = False) -> Console:
@@ -54,10 +82,17 @@ def say_lines(lines: Iterable[tuple[str, str]]) -> None:
         say(f"{label:<16}{text}")
 
 
+def say_table(table: Any, most_rows: int = 60) -> None:
+    from habitatrf.report.cells import as_text
+
+    say(as_text(table.head(most_rows)))
+    say(f"... and {len(table) - most_rows:,} more rows\n" if len(table) > most_rows else "")
+
+
 @contextmanager
 def session(workers: int | None = None, scheduler: str | None = None) -> Iterator[Messages]:
     """Run a command. Exit with 2 and one message if the input is at fault, else 1 on failure."""
-    from habitatrf.progress import show_progress
+    from habitatrf.progress import announce, show_progress
 
     stderr = console(errors=True)
     try:
@@ -71,6 +106,8 @@ def session(workers: int | None = None, scheduler: str | None = None) -> Iterato
             if scheduler:
                 stack.enter_context(_connect(scheduler))
             yield messages
+            for message in messages.warnings:
+                announce(message)
     except KeyboardInterrupt:
         stderr.print(f"\nStopped. {_GO_ON}")
         sys.stdout.flush()
@@ -82,8 +119,6 @@ def session(workers: int | None = None, scheduler: str | None = None) -> Iterato
         stderr.print(f"Error: {_explain(error)}", style="red")
         users = (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError)
         raise typer.Exit(2 if isinstance(error, users) else 1) from None
-    for message in messages.warnings:
-        stderr.print(f"Warning: {message}", style="yellow")
 
 
 def _explain(error: OSError) -> str:

@@ -19,7 +19,7 @@ app = typer.Typer()
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 Out = Annotated[
-    Path | None, typer.Option(metavar="DIR", help="By default, results beside the study file.")
+    Path | None, typer.Option(metavar="DIR", help="Where to write; for a study, results beside it.")
 ]
 Overrides = Annotated[
     list[str] | None,
@@ -68,20 +68,22 @@ def check(
 
 def run_and_report(
     study: Path, out: Path | None, overrides: Sequence[str], stage: str | None
-) -> "Outcome":
+) -> None:
     from habitatrf.study.runner import run_study
 
     started = time.perf_counter()
-    outcome = run_study(study, out=out, overrides=overrides, stage=stage)
+    say_outcome(run_study(study, out=out, overrides=overrides, stage=stage), started)
+
+
+def say_outcome(outcome: "Outcome", started: float) -> None:
     minutes, seconds = divmod(round(time.perf_counter() - started), 60)
+    report = outcome.folder / "report.html"
     say("")
     say_lines(outcome.lines)
     if outcome.kept:
         say_lines([("Up to date", ", ".join(outcome.kept))])
-    say_lines(
-        [("Results", f"{outcome.folder} ({f'{minutes} min ' if minutes else ''}{seconds} s)")]
-    )
-    return outcome
+    took = f"{minutes} min {seconds} s" if minutes else f"{seconds} s"
+    say_lines([("Results", f"{report if report.exists() else outcome.folder} ({took})")])
 
 
 def _runner(stage: str | None) -> Callable[..., None]:

@@ -5,11 +5,11 @@ import inspect
 from collections.abc import Callable
 from typing import Annotated, Any
 
-import typer
+from habitatrf.cli.session import option
 
 
 def _option(kind: Any, metavar: str, text: str) -> Any:
-    return Annotated[kind | None, typer.Option(metavar=metavar, help=text)]
+    return Annotated[kind | None, option(metavar, text)]
 
 
 _OPTIONS = {
@@ -36,8 +36,8 @@ def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
 
     own = inspect.signature(command).parameters
     parameters = [parameter for name, parameter in own.items() if name != "table_options"] + [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=option)
-        for name, option in _OPTIONS.items()
+        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
+        for name, kind in _OPTIONS.items()
     ]
     gathering.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
     gathering.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}

@@ -16,8 +16,8 @@ from habitatrf.covariates.shapes import dissolve, segment_ends, shapes_on
 from habitatrf.errors import InputError, require_choice, warn
 from habitatrf.frame import Frame
 from habitatrf.geodesy import Ellipsoid
-from habitatrf.io.columns import Filter
 from habitatrf.io.features import FeatureSource, read_features
+from habitatrf.io.filters import Filter
 from habitatrf.tasks import share
 
 INSIDE_RULES = ("zero", "edge", "signed")

@@ -8,7 +8,7 @@ import geopandas as gpd
 import numpy as np
 
 from habitatrf.covariates.shapes import is_polygon, segment_ends, shapes_on
-from habitatrf.errors import InputError
+from habitatrf.errors import InputError, warn
 from habitatrf.frame import Frame
 from habitatrf.io.columns import source_of
 from habitatrf.jit import kernel
@@ -45,6 +45,8 @@ def polygons_on(frame: Frame, features: gpd.GeoDataFrame) -> tuple[np.ndarray, n
         raise InputError(
             f"{source_of(features)} holds no polygons. Give areas, not points or lines."
         )
+    if lost := len(set(owners) - set(owners[polygons])):
+        warn(f"{source_of(features)}: {lost:,} points or lines enclose nothing, and are left out.")
     return shapes[polygons], owners[polygons]
 
 

@@ -11,6 +11,7 @@ import xarray as xr
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
 from habitatrf.io.columns import source_of
+from habitatrf.io.misplaced import require_right_way_round
 from habitatrf.io.projection import projection_onto
 from habitatrf.tasks import Job, run_jobs
 
@@ -35,6 +36,7 @@ def locate_points(
     if points.crs is None:
         raise InputError("The points have no CRS. Set it with .set_crs().")
     projection = projection_onto(frame, points.crs, source_of(points))
+    require_right_way_round(frame, points, projection)
     geometry = points.geometry
     return frame.locate(*projection.to_frame(geometry.x.to_numpy(), geometry.y.to_numpy()))
 

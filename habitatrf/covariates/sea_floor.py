@@ -14,6 +14,7 @@ from habitatrf.covariates.resampler import Resampler
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
 from habitatrf.io.axes import Axis
+from habitatrf.io.nodata import NoData
 from habitatrf.io.ocean import Ocean, OceanSource, open_ocean
 from habitatrf.tasks import share
 from habitatrf.units import to_metres
@@ -27,16 +28,18 @@ def sea_floor(
     variable: str | None = None,
     fill_gaps: float | str = 0,
     crs: Any = None,
+    nodata: float | None = None,
 ) -> xr.DataArray:
     """The mean over time of a 3-D or 4-D ocean variable, at each cell's own depth. Lazy.
 
     `depth` is a layer on the frame, in metres down. Values are interpolated between levels, and
     below a water column's last valid level keep its value. Land (a negative depth) gets NaN.
-    `source` is a file, a list of files or a DataArray; `fill_gaps` works as in `resample`.
+    `source` is a file, a list of files or a DataArray; a time step that comes again counts once.
+    `fill_gaps`, `crs` and `nodata` work as in `resample`.
     """
-    if depth.shape != frame.shape or not np.allclose(Frame.of(depth).bounds, frame.bounds):
+    if not frame.holds(depth):
         raise InputError("depth must be a layer on the same frame. Make it with resample.")
-    ocean = open_ocean(source, variable=variable, crs=crs)
+    ocean = open_ocean(source, variable=variable, crs=crs, nodata=nodata)
     plan = Resampler.plan(frame, ocean.grid, "bilinear", to_metres(fill_gaps, "fill_gaps"))
     averaged = dask.delayed(_averaged)(
         share(plan), share(ocean), dask_key_name=f"ocean-mean-{uuid.uuid4().hex}"
@@ -54,7 +57,9 @@ def _averaged(plan: Resampler, ocean: Ocean) -> Resampler:
     mean = ocean.mean_over_time(rows, columns)
     _fill_water_columns(mean, ocean.depths)
     x, y = _part_of(plan.raster.x, columns), _part_of(plan.raster.y, rows)
-    return replace(plan, raster=replace(plan.raster, data=xr.DataArray(mean), x=x, y=y, nodata=()))
+    return replace(
+        plan, raster=replace(plan.raster, data=xr.DataArray(mean), x=x, y=y, nodata=NoData())
+    )
 
 
 def _part_of(axis: Axis, cells: range) -> Axis:

@@ -8,6 +8,8 @@ from habitatrf.errors import InputError, note
 from habitatrf.frame import Frame, metres_per_unit
 from habitatrf.geodesy import wrap_longitude
 from habitatrf.io.columns import source_of
+from habitatrf.io.limits import require_within_limit
+from habitatrf.io.misplaced import require_right_way_round
 from habitatrf.io.projection import Projection, projection_onto
 
 # A line is straight in its own CRS. In pieces this short it is straight in any other too.
@@ -20,11 +22,14 @@ def shapes_on(frame: Frame, features: gpd.GeoDataFrame) -> tuple[np.ndarray, np.
     source = source_of(features)
     _require_degrees_if_geographic(features)
     projection = projection_onto(frame, features.crs, source)
+    require_right_way_round(frame, features, projection)
     geometries = features.geometry.to_numpy()
     if features.crs.is_geographic and not frame.crs.is_geographic:
         geometries = _near_frame(geometries, frame, source)
     shapes, owners = _single_parts(geometries)
-    shapes = shapely.segmentize(shapes, LONGEST_SEGMENT / metres_per_unit(features.crs))
+    longest = LONGEST_SEGMENT / metres_per_unit(features.crs)
+    require_within_limit(source, shapely.length(shapes).sum() / longest, "vertices")
+    shapes = shapely.segmentize(shapes, longest)
     before, shape_of = shapely.get_coordinates(shapes, return_index=True)
     after = _project(before, shape_of, projection, frame, features.crs.is_geographic)
     if not np.isfinite(after).all():

@@ -10,6 +10,7 @@ from habitatrf.covariates.sampling import values_at
 from habitatrf.frame import Frame
 from habitatrf.io.geotiff import open_geotiff, read_overview
 from habitatrf.io.stack import open_stack
+from habitatrf.survey.strata_map import BLOCK, StrataMap
 
 DRIVERS = ("depth", "hardbottom", "structures", "catch_rate")
 BEST_DEPTH = 45.0
@@ -22,7 +23,23 @@ def true_density(layers: Any) -> Any:
     return 1.1e-4 * depth * reefs * layers["catch_rate"]
 
 
-def compare_with_truth(results: Path) -> list[tuple[str, str]]:
+def true_total(results: Path) -> float:
+    """The fish in all of a run's strata."""
+    strata, stack = StrataMap.open(results / "strata.tif"), open_stack(results / "stack.zarr")
+    layers = [stack[name].data.rechunk(BLOCK) for name in DRIVERS]
+    blocks = strata.tallies.groupby(["down", "across"]).indices
+    work = dict.fromkeys([(int(down), int(across)) for down, across in blocks], _fish_in)
+    return sum(strata.map_blocks(work, "Adding up the true fish", *layers).values())
+
+
+def _fish_in(codes: np.ndarray, areas: np.ndarray, *layers: np.ndarray) -> float:
+    inside = {
+        name: layer[codes > 0].astype(float) for name, layer in zip(DRIVERS, layers, strict=True)
+    }
+    return float(true_density(inside) @ areas[codes > 0])
+
+
+def compare_with_truth(results: Path, summary: dict[str, Any]) -> list[tuple[str, str]]:
     """Lines for the closing summary, from random cells of the strata."""
     stack, strata = open_stack(results / "stack.zarr"), read_overview(results / "strata.tif")
     rows, columns = np.nonzero(strata.values)
@@ -41,9 +58,8 @@ def compare_with_truth(results: Path) -> list[tuple[str, str]]:
         for code, name in enumerate(("low", "medium", "high"), 1)
         if (values["classes"] == code).any()
     )
+    truth, estimate = true_total(results), summary["estimate"]["totals"][0]["total"]
     return [
-        (
-            "Simulated truth",
-            f"rank correlation with the map {correlation:.2f}; fish per hectare: {by_class}",
-        )
+        ("Simulated truth", f"{truth:,.0f} fish; the estimate is {estimate / truth - 1:+.1%} off"),
+        ("", f"  rank correlation with the map {correlation:.2f}; fish per hectare: {by_class}"),
     ]

@@ -14,6 +14,7 @@ import xarray as xr
 from habitatrf import __version__
 from habitatrf.demo.fishing import simulate_surveys
 from habitatrf.demo.seascape import BOUNDS, CRS, REGIONS, Seascape
+from habitatrf.demo.survey import simulate_survey
 from habitatrf.demo.truth import DRIVERS
 from habitatrf.errors import InputError, collect_messages
 from habitatrf.frame import Frame
@@ -25,7 +26,15 @@ from habitatrf.progress import progress_bar, show_progress
 from habitatrf.study.layers import build_layers
 from habitatrf.study.loading import load_study
 
-_RECIPE = "simulation.json"
+_RECIPE, _COUNTS = "simulation.json", "survey_counts.csv"
+_ESTIMATE = f"""
+[estimate]  # simulated counts at the sites in results/sites.csv
+path = "data/{_COUNTS}"
+# These let the counts serve after you change the strata.
+drop_outside = true
+unsampled = "leave_out"
+single_sample = "conservative"
+"""
 
 
 @dataclass(frozen=True)
@@ -47,10 +56,8 @@ def write_demo(folder: Path, size: DemoSize = SMALL, seed: int = 1) -> Path:
     earlier = read_json(data / _RECIPE) if (data / _RECIPE).exists() else {}
     template = Template(Path(__file__).with_name("study.toml").read_text(encoding="utf-8"))
     text = template.substitute(seed=seed, trees=size.trees, resolution=json.dumps(size.resolution))
-    if study.exists() and study.read_text(encoding="utf-8", errors="replace") not in (
-        text,
-        earlier.get("study"),
-    ):
+    found = study.read_text(encoding="utf-8", errors="replace") if study.exists() else text
+    if found.removesuffix(_ESTIMATE) not in (text, earlier.get("study")):
         raise InputError(
             f"{study} is your own or was edited. Run it with `habitatrf run`, or choose another "
             "folder."
@@ -70,9 +77,15 @@ def write_demo(folder: Path, size: DemoSize = SMALL, seed: int = 1) -> Path:
         ):
             _simulate(temporary, text, size.samples, seed)
             write_json(temporary / _RECIPE, {"recipe": recipe, "study": earlier.get("study")})
-    write_text(study, text)
+    write_text(study, text + _ESTIMATE * (data / _COUNTS).exists())
     write_json(data / _RECIPE, {"recipe": recipe, "study": text})
     return study
+
+
+def add_survey(study: Path, results: Path, seed: int) -> None:
+    """Count simulated fish at the run's sites, and have the study estimate from them."""
+    write_table(simulate_survey(results, seed), study.parent / "data" / _COUNTS)
+    write_text(study, study.read_text(encoding="utf-8").removesuffix(_ESTIMATE) + _ESTIMATE)
 
 
 def _simulate(data: Path, study_text: str, samples: int, seed: int) -> None:

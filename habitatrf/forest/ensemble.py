@@ -11,7 +11,7 @@ from numpy.typing import ArrayLike
 from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
-from habitatrf.errors import InputError, listing, note, require_choice
+from habitatrf.errors import InputError, listing, note, require_at_least, require_choice
 from habitatrf.forest import storage
 from habitatrf.forest.fitting import Plan, fit_forests
 from habitatrf.forest.folds import check_folds, deal_folds, group_rows
@@ -175,8 +175,7 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         return tags
 
     def _votes(self, covariates: Any) -> np.ndarray:
-        check_is_fitted(self)
-        values = encode(as_table(self._own_columns(covariates)), self.levels_)
+        values = encoded_rows(self, covariates)
         votes = np.empty((len(values), len(self.forests_)), np.int64)
         table, forests = share(values), [share(forest) for forest in self.forests_]
         parts = [
@@ -197,37 +196,36 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         )
         return votes
 
-    def _own_columns(self, covariates: Any) -> Any:
-        if isinstance(covariates, pd.DataFrame) and hasattr(self, "feature_names_in_"):
-            missing = [name for name in self.feature_names_in_ if name not in covariates.columns]
-            if missing:
-                raise InputError(
-                    f"X lacks {listing(missing)}. It has {listing(covariates.columns)}."
-                )
-            return covariates[list(self.feature_names_in_)]
-        if np.ndim(covariates) == 2 and np.shape(covariates)[1] != self.n_features_in_:
-            raise InputError(
-                f"X has {np.shape(covariates)[1]} features, but EnsembleForest is expecting "
-                f"{self.n_features_in_} features as input."
-            )
-        return covariates
-
     def _workers(self) -> int | None:
         return self.n_jobs if self.n_jobs and self.n_jobs > 0 else None
 
     def _check_parameters(self, n_covariates: int) -> None:
         require_choice("grower", self.grower, GROWERS)
-        least = {"n_forests": 2, "n_trees": 1, "max_features": 1}
-        for name, lowest in (
-            least | ({} if self.max_per_class is None else {"max_per_class": 1})
-        ).items():
-            value = getattr(self, name)
-            if not isinstance(value, int | np.integer) or value < lowest:
-                raise InputError(f"{name} = {value!r} must be a whole number, {lowest} or more.")
+        require_at_least("n_forests", self.n_forests, 2)
+        require_at_least("n_trees", self.n_trees, 1)
+        require_at_least("max_features", self.max_features, 1)
+        if self.max_per_class is not None:
+            require_at_least("max_per_class", self.max_per_class, 1)
         if n_covariates > MOST_COVARIATES:
             raise InputError(f"X has {n_covariates} columns; use at most {MOST_COVARIATES}.")
         if self.max_features > n_covariates:
             note(f"There are only {n_covariates} covariates, so each split tries them all.")
+
+
+def encoded_rows(model: EnsembleForest, covariates: Any) -> np.ndarray:
+    """The model's own columns of a table, as its forests take them."""
+    check_is_fitted(model)
+    if isinstance(covariates, pd.DataFrame) and hasattr(model, "feature_names_in_"):
+        if missing := [name for name in model.feature_names_in_ if name not in covariates]:
+            raise InputError(f"X lacks {listing(missing)}. It has {listing(covariates.columns)}.")
+        covariates = covariates[list(model.feature_names_in_)]
+    table = as_table(covariates)
+    if table.shape[1] != model.n_features_in_:
+        raise InputError(
+            f"X has {table.shape[1]} features, but EnsembleForest is expecting "
+            f"{model.n_features_in_} features as input."
+        )
+    return encode(table, model.levels_)
 
 
 def _votes_of_rows(rows: slice, forest: Forest, values: np.ndarray) -> np.ndarray:

@@ -6,15 +6,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from habitatrf.forest.ensemble import EnsembleForest
+from habitatrf.errors import require_at_least
+from habitatrf.forest.ensemble import EnsembleForest, encoded_rows
 from habitatrf.forest.member import Forest
 from habitatrf.insight.probing import (
     MAX_ROWS,
     at_most,
     covariate_names,
-    encoded_rows,
     probe_forests,
-    require_at_least,
     spread_over_forests,
 )
 

@@ -8,11 +8,11 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from habitatrf.forest.ensemble import EnsembleForest
+from habitatrf.forest.ensemble import EnsembleForest, encoded_rows
 from habitatrf.forest.predict import DOMAIN, covariate_layers
 from habitatrf.frame import Frame
 from habitatrf.insight.mess_kernel import bucket_table, lower_inside, lower_outside
-from habitatrf.insight.probing import covariate_names, encoded_rows
+from habitatrf.insight.probing import covariate_names
 from habitatrf.io.legend import Legend
 from habitatrf.tasks import share
 

@@ -1,6 +1,5 @@
 """How much of each stratum an extrapolation map flags."""
 
-from dataclasses import dataclass
 from functools import partial
 from typing import Any
 
@@ -16,32 +15,25 @@ from habitatrf.tasks import Job, run_jobs
 _AREA_UNIT = 1e-2  # m². Sums of whole units are exact, so they do not depend on the chunks.
 
 
-@dataclass(frozen=True)
-class Flagged:
-    """`table` adds `flagged_km2`, `flagged_share` and `main_covariate` to each stratum."""
-
-    table: pd.DataFrame
-    cells: int  # flagged in the whole map, inside the strata or not
-
-
-def flagged_areas(extrapolation: xr.Dataset, strata: xr.DataArray, table: pd.DataFrame) -> Flagged:
+def flagged_areas(
+    extrapolation: xr.Dataset, strata: xr.DataArray, table: pd.DataFrame
+) -> pd.DataFrame:
     """The true area of each stratum in which MESS is negative. It takes one pass over the maps.
 
-    `strata` is a map of the `code` in `table`, which also gives `stratum` and `area_km2`.
+    `strata` is a map of the `code` in `table`, which also gives `stratum` and `area_km2`. The
+    result adds `flagged_km2`, `flagged_share` and `main_covariate`.
     """
     frame, responsible = Frame.of(extrapolation), extrapolation["mess_covariate"]
-    if strata.shape != frame.shape or not np.allclose(Frame.of(strata).bounds, frame.bounds):
+    if not frame.holds(strata):
         raise InputError("The strata must be on the extrapolation map's frame.")
     names = responsible.attrs["class_names"]
     areas = frame.cell_area().data
     layers = [extrapolation["mess"], responsible, strata]
     arrays = [areas, *(da.asarray(layer.data).rechunk(areas.chunks) for layer in layers)]
     totals = np.zeros((table["code"].max() + 1, len(names) + 1), np.int64)
-    cells = []
 
     def add(_: int, tally: Any) -> None:
-        np.add(totals, tally[0], out=totals)
-        cells.append(tally[1])
+        np.add(totals, tally, out=totals)
 
     jobs = [
         Job(partial(_measure_chunk, totals.shape), [(array.name, *block) for array in arrays])
@@ -50,12 +42,11 @@ def flagged_areas(extrapolation: xr.Dataset, strata: xr.DataArray, table: pd.Dat
     run_jobs(jobs, arrays, add, description="Measuring extrapolation")
     by_covariate = totals[table["code"]]
     flagged = by_covariate.sum(axis=1) * _AREA_UNIT / 1e6
-    result = table[["code", "stratum", "area_km2"]].assign(
+    return table[["code", "stratum", "area_km2"]].assign(
         flagged_km2=flagged,
         flagged_share=np.minimum(flagged / table["area_km2"], 1),
         main_covariate=np.array([None, *names])[by_covariate.argmax(axis=1)],
     )
-    return Flagged(result, sum(cells))
 
 
 def _measure_chunk(
@@ -64,11 +55,11 @@ def _measure_chunk(
     mess: np.ndarray,
     responsible: np.ndarray,
     strata: np.ndarray,
-) -> tuple[np.ndarray, int]:
-    """Flagged area by stratum and covariate, and the number of flagged cells."""
+) -> np.ndarray:
+    """Flagged area by stratum and covariate."""
     flagged = (mess < 0) & (responsible > 0)
     counted = np.nonzero(flagged & (strata > 0) & (strata < shape[0]))
     tally = np.zeros(shape, np.int64)
     units = np.round(areas[counted] / _AREA_UNIT).astype(np.int64)
     np.add.at(tally, (strata[counted].astype(int), responsible[counted]), units)
-    return tally, int(np.count_nonzero(flagged))
+    return tally

@@ -5,13 +5,9 @@ from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
-from sklearn.utils.validation import check_is_fitted
 
-from habitatrf.errors import InputError, listing
 from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.forest.member import Forest
-from habitatrf.forest.table import as_table, encode
 from habitatrf.tasks import Job, run_jobs, share
 
 MAX_ROWS = 2000
@@ -22,25 +18,6 @@ Probe = Callable[[Forest, int, np.ndarray], Any]
 
 def covariate_names(model: EnsembleForest) -> list[Any]:
     return list(getattr(model, "feature_names_in_", range(model.n_features_in_)))
-
-
-def encoded_rows(model: EnsembleForest, covariates: Any) -> np.ndarray:
-    """The model's own columns of a table, as its forests take them."""
-    check_is_fitted(model)
-    names = covariate_names(model)
-    if isinstance(covariates, pd.DataFrame) and hasattr(model, "feature_names_in_"):
-        if missing := [name for name in names if name not in covariates]:
-            raise InputError(f"X lacks {listing(missing)}. It has {listing(covariates.columns)}.")
-        covariates = covariates[names]
-    table = as_table(covariates)
-    if table.shape[1] != len(names):
-        raise InputError(f"X has {table.shape[1]} columns, but the model has {len(names)}.")
-    return encode(table, model.levels_)
-
-
-def require_at_least(name: str, value: object, lowest: int) -> None:
-    if not isinstance(value, int | np.integer) or value < lowest:
-        raise InputError(f"{name} = {value!r} must be a whole number, {lowest} or more.")
 
 
 def at_most(count: int, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:

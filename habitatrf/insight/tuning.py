@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from habitatrf.errors import InputError
+from habitatrf.errors import InputError, require_at_least
 from habitatrf.forest.fitting import Plan, fit_forests
 from habitatrf.forest.folds import deal_folds, group_rows
 from habitatrf.forest.metrics import score
 from habitatrf.forest.table import as_table, encode, find_levels
-from habitatrf.insight.probing import require_at_least
 from habitatrf.progress import progress_bar, show_progress
 
 NEGLIGIBLE_AUC = 0.001
@@ -65,6 +64,7 @@ def tune_forest(
         max_features=candidates[0],
         max_per_class=max_per_class,
         seed=random_state,
+        grower="presorted",
     )
     rows: list[dict[str, float]] = []
     with progress_bar("Tuning a single forest", len(candidates)) as advance, show_progress(None):

@@ -25,7 +25,11 @@ def find_dimension(data: xr.DataArray, axis: str, source: str) -> str:
             continue
         attrs = {key: str(value).lower() for key, value in data[dimension].attrs.items()}
         by_name = {str(dimension).lower(), attrs.get("standard_name")} & names
-        by_units = attrs.get("units", "").startswith(units) if units else "positive" in attrs
+        by_units = (
+            attrs.get("units", "").replace("degree_", "degrees_").startswith(units)
+            if units
+            else "positive" in attrs
+        )
         if by_name or by_units or attrs.get("axis") == axis:
             return str(dimension)
     raise InputError(

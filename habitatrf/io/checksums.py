@@ -14,10 +14,10 @@ _COMPANIONS = {".shp": (".dbf", ".shx", ".prj", ".cpg"), ".asc": (".prj",), ".ti
 class Checksums:
     """SHA-256 of files, remembered so that an untouched ocean model is not read on every run."""
 
-    def __init__(self, cache: Path) -> None:
+    def __init__(self, cache: Path | None) -> None:
         self._cache = cache
         try:
-            self._known = dict(json.loads(cache.read_text(encoding="utf-8")))
+            self._known = dict(json.loads(cache.read_text(encoding="utf-8"))) if cache else {}
         except (OSError, ValueError, TypeError):
             self._known = {}
 
@@ -27,7 +27,8 @@ class Checksums:
         return parts[0] if len(parts) == 1 else hashlib.sha256(" ".join(parts).encode()).hexdigest()
 
     def save(self) -> None:
-        write_json(self._cache, self._known)
+        if self._cache:
+            write_json(self._cache, self._known)
 
     def _of_file(self, path: Path) -> str:
         status = path.stat()

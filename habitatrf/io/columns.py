@@ -1,19 +1,22 @@
-"""Finding, checking and filtering a table's columns, with errors that name the rows."""
+"""Finding and checking a table's columns, with errors that name the rows."""
 
 import unicodedata
 from collections.abc import Iterable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
 from habitatrf.errors import InputError, listing, suggest, warn
-from habitatrf.io.date_text import parse_date
+from habitatrf.io.parsing.dates import read_dates
+from habitatrf.io.parsing.missing import NO_VALUE
+from habitatrf.io.parsing.numbers import MARKS, parse_number, read_numbers, settle
 from habitatrf.io.table_options import how_to_set
 
-Filter = Mapping[str, Any]
-_PRESENCE = {"yes": 1, "true": 1, "present": 1, "no": 0, "false": 0, "absent": 0}
+_PRESENCE = {
+    **dict.fromkeys(("1", "1.0", "yes", "y", "true", "t", "present", "presence", "p"), 1.0),
+    **dict.fromkeys(("0", "0.0", "no", "n", "false", "f", "absent", "absence", "a"), 0.0),
+}
 
 
 def source_of(table: pd.DataFrame) -> str:
@@ -23,7 +26,8 @@ def source_of(table: pd.DataFrame) -> str:
 def row_numbers(table: pd.DataFrame) -> np.ndarray:
     """Each row's number in its file, or its index label if it came from none."""
     if "first_row" in table.attrs and pd.api.types.is_integer_dtype(table.index):
-        return table.index.to_numpy() + table.attrs["first_row"]
+        places, gaps = table.index.to_numpy(), np.array(table.attrs.get("gaps", "").split(), int)
+        return places + table.attrs["first_row"] + np.searchsorted(gaps, places, side="right")
     return table.index.to_numpy()
 
 
@@ -31,6 +35,11 @@ def name_rows(table: pd.DataFrame, chosen: ArrayLike) -> str:
     """Such as "counts.csv, rows 4, 9", for the rows where `chosen` is true."""
     rows = row_numbers(table)[np.asarray(chosen, dtype=bool)]
     return f"{source_of(table)}, row{'s' * (len(rows) > 1)} {listing(rows, most=8)}"
+
+
+def refuse_rows(table: pd.DataFrame, wrong: ArrayLike, problem: str) -> None:
+    if np.any(wrong):
+        raise InputError(f"{name_rows(table, wrong)}: {problem}")
 
 
 def plain_label(label: object) -> str:
@@ -46,6 +55,10 @@ def _as_written(label: object) -> str:
     return " ".join(str(label).split())
 
 
+def has_column(table: pd.DataFrame, name: str) -> bool:
+    return plain_label(name) in map(plain_label, table.columns)
+
+
 def find_column(table: pd.DataFrame, name: str) -> str:
     """The table's own spelling of a column's name."""
     if name in table.columns:
@@ -59,20 +72,50 @@ def find_column(table: pd.DataFrame, name: str) -> str:
 
 
 def is_blank(column: pd.Series) -> pd.Series:
+    if pd.api.types.is_numeric_dtype(column):
+        return column.isna()
     return column.isna() | (column.astype(str).str.strip() == "")
 
 
 def numbers(table: pd.DataFrame, name: str) -> pd.Series:
     """A column as floats. Blanks become NaN; anything else that is no number is an error."""
     column = table[find_column(table, name)]
-    values = pd.to_numeric(column, errors="coerce").astype(float)
-    wrong = ~np.isfinite(values) & ~is_blank(column)
-    if wrong.any():
-        raise InputError(
-            f"{name_rows(table, wrong)}: {name} is {column[wrong].iloc[0]!r}, not a number. "
-            "Correct it, or leave it blank."
-        )
+    if not pd.api.types.is_numeric_dtype(column):
+        return _numbers_from_text(table, name, _texts(column))
+    values = column.astype(float)
+    refuse_rows(table, np.isinf(values), f"{name} is infinite. Correct it, or leave it blank.")
     return values
+
+
+def _texts(column: pd.Series) -> pd.Series:
+    """Values as they were written; NaN for every spelling of a missing one."""
+    texts = column.astype(object).map(_as_written, na_action="ignore").astype(object)
+    return texts.mask(texts.map(str.lower, na_action="ignore").isin(NO_VALUE))
+
+
+def _numbers_from_text(table: pd.DataFrame, name: str, texts: pd.Series) -> pd.Series:
+    distinct = pd.Series(texts.dropna().unique(), dtype=object)
+    marks = [table.attrs["decimal"]] if table.attrs.get("decimal") else MARKS
+    readings = read_numbers(distinct, marks)
+    if not readings:
+        wrong = min(
+            ([text for text in distinct if parse_number(text, mark) is None] for mark in marks),
+            key=len,
+        )
+        raise InputError(
+            f"{name_rows(table, texts.isin(wrong))}: {name} is {wrong[0]!r}, not a number like "
+            "the others. Correct it, or leave it blank."
+        )
+    values = settle(readings, table.attrs.get("lone_marks", {".": "."}))
+    if values is None:
+        unclear = distinct[readings["."] != readings[","]].iloc[0]
+        raise InputError(
+            f"{name_rows(table, texts == unclear)}: {name} is {unclear!r}, which could be a "
+            f'decimal or thousands. Set {how_to_set("decimal", ",")} or ".".'
+        )
+    parsed = texts.map(dict(zip(distinct, values, strict=True))).astype(float)
+    refuse_rows(table, np.isinf(parsed), f"{name} is infinite. Correct it, or leave it blank.")
+    return parsed
 
 
 def counts(table: pd.DataFrame, name: str) -> pd.Series:
@@ -88,13 +131,11 @@ def counts(table: pd.DataFrame, name: str) -> pd.Series:
 
 def presences(table: pd.DataFrame, name: str) -> pd.Series:
     """A column of presences as 1.0 and 0.0. Blanks become NaN."""
-    column = table[find_column(table, name)]
-    words = column.map(plain_label).map(_PRESENCE).astype(float)
-    values = words.fillna(pd.to_numeric(column, errors="coerce").astype(float))
-    wrong = ~values.isin([0, 1]) & ~is_blank(column)
-    if wrong.any():
+    texts = _texts(table[find_column(table, name)])
+    values = texts.map(plain_label, na_action="ignore").map(_PRESENCE).astype(float)
+    if (wrong := values.isna() & texts.notna()).any():
         raise InputError(
-            f"{name_rows(table, wrong)}: {name} is {column[wrong].tolist()[0]!r}. Write 1/0, "
+            f"{name_rows(table, wrong)}: {name} is {texts[wrong].iloc[0]!r}. Write 1/0, "
             "yes/no, true/false or present/absent; for counts, use the key 'count'."
         )
     return values
@@ -139,57 +180,34 @@ def dates(table: pd.DataFrame, name: str) -> pd.Series:
     column = table[find_column(table, name)]
     if pd.api.types.is_datetime64_any_dtype(column):
         return column.dt.tz_localize(None)
-    texts = column.astype(object).map(_as_written).where(~is_blank(column))
-    given = table.attrs.get("date_order")
-    readings = [
-        {text: parse_date(text, order) for text in texts.dropna().unique()}
-        for order in ([given] if given else ["mdy", "dmy"])
-    ]
-    best, *others = sorted(readings, key=lambda reading: list(reading.values()).count(None))
+    texts = _texts(column)
+    best, *others = read_dates(texts.dropna().unique().tolist(), table.attrs.get("date_order"))
     if wrong := [text for text, moment in best.items() if moment is None]:
         raise InputError(
             f"{name_rows(table, texts.isin(wrong))}: {name} is {wrong[0]!r}, not a date like the "
             "others. Write it as 2024-01-31, or leave it blank."
         )
     for other in others:
-        unclear = [text for text in best if best[text] != other[text]]
-        if unclear and None not in other.values():
-            raise InputError(
-                f"{name_rows(table, texts == unclear[0])}: {name} is {unclear[0]!r}, and no row "
-                f"shows whether the day or the month is first. "
-                f'Set {how_to_set("date_order", "dmy")} or "mdy".'
-            )
+        unclear = next(text for text in best if best[text] != other[text])
+        raise InputError(
+            f"{name_rows(table, texts == unclear)}: {name} is {unclear!r}, and no row shows "
+            f"whether the day or the month is first. Set {how_to_set('date_order', 'dmy')} "
+            'or "mdy".'
+        )
     return texts.map(best).astype("datetime64[s]")
 
 
-def matches_filters(
-    table: pd.DataFrame, where: Filter | None = None, where_not: Filter | None = None
-) -> np.ndarray:
-    """Which rows have one of the values in every `where` column and in no `where_not` column.
-
-    The value "" matches blanks. Filters that leave no row are an error.
-    """
-    keep = np.ones(len(table), dtype=bool)
-    for filters, wanted in ((where, True), (where_not, False)):
-        for name, values in (filters or {}).items():
-            column = table[find_column(table, name)]
-            keep &= _has_value(column, values) == wanted
-            if not keep.any():
-                present = listing(map(repr, column.dropna().unique().tolist()), most=20)
-                raise InputError(
-                    f"{source_of(table)}: no row is left by the filter on {name} = {values!r}. "
-                    f"The column holds {present or 'only blanks'}."
-                )
-    return keep
+def filled_labels(table: pd.DataFrame, name: str, like: Iterable[object] = ()) -> pd.Series:
+    values = labels(table, name, like=like)
+    refuse_rows(table, values.isna(), f"{name} is blank. Fill it in, or remove the row.")
+    return values
 
 
-def _has_value(column: pd.Series, values: Any) -> np.ndarray:
-    labels, amounts = column.map(plain_label), pd.to_numeric(column, errors="coerce")
-    found = np.zeros(len(column), dtype=bool)
-    for value in values if isinstance(values, list | tuple | set) else [values]:
-        if value == "":
-            found |= is_blank(column).to_numpy()
-        else:
-            same = (labels == plain_label(value)) | (amounts == pd.to_numeric(value, "coerce"))
-            found |= (same & column.notna()).to_numpy(dtype=bool)
-    return found
+def filled_counts(table: pd.DataFrame, name: str) -> pd.Series:
+    values = counts(table, name)
+    refuse_rows(
+        table,
+        values.isna(),
+        f"{name} is blank. Write 0 if nothing was seen; remove the row if it was not sampled.",
+    )
+    return values

@@ -1,5 +1,6 @@
 """Shapes from any kind of source: a vector file, a table of points or a raster mask."""
 
+import os
 from collections.abc import Sequence
 from typing import Any, TypeAlias, Unpack
 
@@ -10,13 +11,15 @@ import shapely
 import xarray as xr
 from affine import Affine
 
-from habitatrf.errors import InputError, note
-from habitatrf.io.columns import Filter, matches_filters
+from habitatrf.errors import InputError
+from habitatrf.frame import parse_crs
+from habitatrf.io.columns import source_of
 from habitatrf.io.files import PathLike
+from habitatrf.io.filters import Filter, filter_rows
+from habitatrf.io.formats import is_raster, is_table
 from habitatrf.io.points import read_points
-from habitatrf.io.rasters import Raster, is_raster, open_raster
+from habitatrf.io.rasters import Raster, open_raster
 from habitatrf.io.table_options import TableOptions
-from habitatrf.io.tables import is_table
 from habitatrf.io.vectors import read_vectors, usable_features
 
 FeatureSource: TypeAlias = PathLike | gpd.GeoDataFrame | gpd.GeoSeries | xr.DataArray
@@ -36,6 +39,7 @@ def read_features(
     above: float | None = None,
     below: float | None = None,
     values: Sequence[float] | None = None,
+    nodata: float | None = None,
     **table_options: Unpack[TableOptions],
 ) -> gpd.GeoDataFrame:
     """Valid, filtered features in their own CRS.
@@ -43,27 +47,44 @@ def read_features(
     A raster gives the outlines of the cells chosen by `above`, `below` and `values`, or else of
     those that are neither zero nor missing.
     """
-    if isinstance(source, gpd.GeoSeries):
-        features = gpd.GeoDataFrame(geometry=source.values)
-    elif isinstance(source, gpd.GeoDataFrame):
-        features = source
-    elif isinstance(source, xr.DataArray) or is_raster(source):
-        raster = open_raster(source, variable=variable, crs=crs)
+    if isinstance(source, xr.DataArray) or (
+        isinstance(source, str | os.PathLike) and is_raster(source)
+    ):
+        raster = open_raster(source, variable=variable, crs=crs, nodata=nodata)
         if where or where_not:
             raise InputError(
                 f"{raster.source} is a raster: choose cells by above, below or values."
             )
         return _mask_outlines(raster, above, below, values)
-    elif is_table(source):
-        features = read_points(source, x=x, y=y, crs=crs, **table_options)
-    else:
-        features = read_vectors(source, layer=layer, crs=crs)
+    features = read_rows(source, crs=crs, layer=layer, x=x, y=y, **table_options)
     if (above, below, values) != (None, None, None):
         raise InputError(f"{source}: above, below and values are for rasters. Filter with where.")
-    keep = matches_filters(features, where, where_not)
-    if not keep.all():
-        note(f"{features.attrs.get('source')}: filters kept {keep.sum():,} of {len(keep):,} rows.")
-    return usable_features(features[keep])
+    return usable_features(filter_rows(features, where, where_not))
+
+
+def read_rows(
+    source: PathLike | gpd.GeoDataFrame | gpd.GeoSeries,
+    *,
+    crs: Any = None,
+    layer: str | None = None,
+    x: str | None = None,
+    y: str | None = None,
+    **table_options: Unpack[TableOptions],
+) -> gpd.GeoDataFrame:
+    """Every row of a vector file or a table of points, as it is."""
+    if isinstance(source, str | os.PathLike):
+        if is_table(source):
+            return read_points(source, x=x, y=y, crs=crs, **table_options)
+        return read_vectors(source, layer=layer, crs=crs)
+    if isinstance(source, gpd.GeoSeries):
+        source = gpd.GeoDataFrame(geometry=source.values)
+    if not isinstance(source, gpd.GeoDataFrame):
+        raise InputError(f"A {type(source).__name__} has no shapes. Give a file or a GeoDataFrame.")
+    if crs is not None:
+        source = source.set_crs(parse_crs(crs), allow_override=True)
+    if source.crs is None:
+        raise InputError(f"{source_of(source)} has no CRS. Set it with .set_crs().")
+    return source
 
 
 def _mask_outlines(

@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from habitatrf.errors import InputError, suggest
+from habitatrf.io.parsing.text import decode_text
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
@@ -63,6 +64,38 @@ def replacing(path: PathLike) -> Iterator[Path]:
         new.replace(path)
 
 
+@contextmanager
+def writing_into(folder: PathLike, command: str) -> Iterator[Path]:
+    """Yield an empty folder, whose content then replaces what `command` last wrote to `folder`.
+
+    Any other file there is the user's, and is never replaced.
+    """
+    folder = Path(folder).expanduser().absolute()
+    if folder.is_file():
+        raise InputError(f"{folder} is a file. Give --out a folder.")
+    record, existed = folder / f".habitatrf-{command}.json", folder.exists()
+    try:
+        with scratch_beside(record) as scratch:
+            scratch.mkdir()
+            yield scratch
+            names = sorted(entry.name for entry in scratch.iterdir())
+            ours = set(read_json(record)) if record.exists() else set()
+            if taken := [name for name in names if (folder / name).exists() and name not in ours]:
+                raise InputError(
+                    f"{folder / taken[0]} is not from `habitatrf {command}`. Move it, or choose "
+                    "another --out."
+                )
+            write_json(record, sorted({*ours, *names}))
+            for entry in [entry for entry in folder.iterdir() if entry.name in ours]:
+                remove(entry)
+            for name in names:
+                (scratch / name).rename(folder / name)
+            write_json(record, names)
+    finally:
+        if not existed and folder.is_dir() and not any(folder.iterdir()):
+            folder.rmdir()
+
+
 def require_replaceable(folder: PathLike, marker: str, kind: str) -> None:
     """Refuse to replace anything but an empty folder or one that holds `marker`."""
     folder = Path(folder).expanduser()
@@ -75,10 +108,7 @@ def require_replaceable(folder: PathLike, marker: str, kind: str) -> None:
 def read_text(path: Path) -> str:
     if path.is_dir():
         raise InputError(f"{path} is a folder. Give the file itself.")
-    try:
-        return path.read_text(encoding="utf-8-sig")
-    except UnicodeDecodeError:
-        raise InputError(f"{path} is not UTF-8 text. Save it again as UTF-8.") from None
+    return decode_text(path.read_bytes(), path, None, remedy="Save it as UTF-8.")
 
 
 def write_text(path: PathLike, text: str) -> None:
@@ -87,7 +117,11 @@ def write_text(path: PathLike, text: str) -> None:
 
 
 def write_json(path: PathLike, content: Any) -> None:
-    write_text(path, json.dumps(_plain(content), indent=2, ensure_ascii=False) + "\n")
+    write_text(path, as_json(content) + "\n")
+
+
+def as_json(content: Any) -> str:
+    return json.dumps(_plain(content), indent=2, ensure_ascii=False)
 
 
 def read_json(path: PathLike) -> Any:

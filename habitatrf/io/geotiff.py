@@ -55,6 +55,11 @@ def write_geotiff(layer: xr.DataArray, path: PathLike) -> None:
         ) from None
 
 
+def with_sidecars(name: str) -> tuple[str, ...]:
+    """The files that a class map is written to."""
+    return name, f"{name}.aux.xml", f"{name.removesuffix('.tif')}.qml"
+
+
 def open_geotiff(path: PathLike, *, chunks: int = 1024) -> xr.DataArray:
     """A map that habitatrf wrote, lazily and with its own data type."""
     path = existing(path).absolute()
@@ -78,12 +83,17 @@ def read_overview(path: PathLike, *, most_cells: int = 1600, bounds: Any = None)
         west, south, east, north = file.window_bounds(window)
         size = ((east - west) / shape[1], (north - south) / shape[0])
         frame = Frame(west, north, *size, shape, parse_crs(file.crs.to_wkt()))
-        return frame.wrap(file.read(1, window=window, out_shape=shape), file.descriptions[0])
+        values = file.read(1, window=window, out_shape=shape, masked=True)
+        return frame.wrap(
+            values.filled(np.nan if values.dtype.kind == "f" else 0), file.descriptions[0]
+        )
 
 
-def read_colours(path: PathLike) -> np.ndarray:
-    """A class map's colour table: a row of red, green, blue and alpha for each code."""
+def read_colours(path: PathLike) -> np.ndarray | None:
+    """A class map's colour table, if it has one: red, green, blue and alpha for each code."""
     with _opened(existing(path)) as file:
+        if file.colorinterp[0].name != "palette":
+            return None
         return np.array(list(file.colormap(1).values()), np.uint8)
 
 

@@ -1,9 +1,10 @@
 """Layers written chunk by chunk, so that a stopped run goes on where it was.
 
 Each layer is a Zarr array in a folder named by its key. A journal beside its chunks lists those
-that are written, and gives way to a summary in its attributes when the last one is.
+that are written. When the last one is, it gives way to a summary in the attributes and an overview.
 """
 
+import base64
 import json
 import uuid
 from collections.abc import Mapping
@@ -19,10 +20,12 @@ import zarr
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from habitatrf.errors import InputError
+from habitatrf.io.arrays import write_arrays
 from habitatrf.io.files import remove
 from habitatrf.tasks import Job, run_jobs
 
-_JOURNAL = "journal.jsonl"
+_JOURNAL, OVERVIEW = "journal.jsonl", "overview.npz"
+_OVERVIEW_SIDE = 800
 
 
 @dataclass(frozen=True)
@@ -53,7 +56,7 @@ class LayerStore:
             for key, block in missing
         ]
 
-        def record(job: int, tally: list[float]) -> None:
+        def record(job: int, tally: list[Any]) -> None:
             key, block = missing[job]
             done[key][block] = tally
             with (self.folder / key / _JOURNAL).open("a") as journal:
@@ -62,7 +65,7 @@ class LayerStore:
         sources = [layer.data for layer in (*todo.values(), *before.values())]
         run_jobs(jobs, sources, record, description=description)
         for key in todo:
-            self._finish(key, np.array(list(done[key].values())))
+            self._finish(key, done[key])
 
     def open(self, key: str) -> da.Array:
         return open_layer(self.folder / key)
@@ -88,7 +91,7 @@ class LayerStore:
         remove(self.folder / key)
         return False
 
-    def _start(self, key: str, layer: xr.DataArray) -> dict[tuple[int, ...], list[float]]:
+    def _start(self, key: str, layer: xr.DataArray) -> dict[tuple[int, ...], list[Any]]:
         """Create the array, or else read which chunks it has."""
         path, done = self.folder / key, {}
         if not ((path / _JOURNAL).exists() and (path / "zarr.json").exists()):
@@ -116,15 +119,25 @@ class LayerStore:
                 done[tuple(block)] = tally
         return done
 
-    def _finish(self, key: str, tallies: np.ndarray) -> None:
-        valid, filled, lowest, highest = tallies.T
+    def _finish(self, key: str, tallies: dict[tuple[int, ...], list[Any]]) -> None:
+        array = zarr.open_array(self.folder / key, mode="r+")
+        step = _overview_step(array.shape)
+        overview = np.empty([-(-size // step) for size in array.shape], np.float32)
+        for block, (*_, (rows, columns, text)) in tallies.items():
+            top, left = (
+                -(-place * size // step) for place, size in zip(block, array.chunks, strict=True)
+            )
+            thinned = np.frombuffer(base64.b64decode(text), "<f4").reshape(rows, columns)
+            overview[top : top + rows, left : left + columns] = thinned
+        write_arrays(self.folder / key / OVERVIEW, {"values": overview, "step": np.array(step)})
+        valid, filled, lowest, highest = np.array([tally[:4] for tally in tallies.values()]).T
         summary: dict[str, Any] = {
             "valid_cells": int(valid.sum()),
             "filled_cells": int(filled.sum()),
         }
         if valid.any():
             summary["actual_range"] = [float(np.nanmin(lowest)), float(np.nanmax(highest))]
-        zarr.open_array(self.folder / key, mode="r+").attrs.update(summary)
+        array.attrs.update(summary)
         (self.folder / key / _JOURNAL).unlink()
 
 
@@ -152,14 +165,25 @@ def _read_chunk(path: str, block_id: Any = None) -> np.ndarray:
         raise InputError(f"{path} is damaged ({error}). Delete it and make it again.") from None
 
 
+def _overview_step(shape: tuple[int, ...]) -> int:
+    return -(-max(shape) // _OVERVIEW_SIDE)
+
+
 def _write_chunk(
     path: str, block: tuple[int, ...], values: np.ndarray, unfilled: np.ndarray | None = None
-) -> list[float]:
-    """Write one chunk; count its valid and filled cells, and find its range."""
-    zarr.open_array(path, mode="r+").with_config({"write_empty_chunks": True}).blocks[block] = (
-        values
-    )
+) -> list[Any]:
+    """Write a chunk. Return its valid and filled cells, its range and its part of the overview."""
+    array = zarr.open_array(path, mode="r+")
+    array.with_config({"write_empty_chunks": True}).blocks[block] = values
     valid = np.count_nonzero(~np.isnan(values) if values.dtype.kind == "f" else values)
     filled = 0 if unfilled is None else valid - np.count_nonzero(~np.isnan(unfilled))
     extremes = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
-    return [int(valid), int(filled), *extremes]
+    step = _overview_step(array.shape)
+    top, left = (-place * size % step for place, size in zip(block, array.chunks, strict=True))
+    thinned = values[top::step, left::step].astype("<f4")
+    return [
+        int(valid),
+        int(filled),
+        *extremes,
+        [*thinned.shape, base64.b64encode(thinned.tobytes()).decode()],
+    ]

@@ -3,6 +3,7 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 from xml.etree.ElementTree import Element, SubElement, indent, tostring
 
 import xarray as xr
@@ -23,7 +24,7 @@ class Legend:
         names, colours = layer.attrs["class_names"], layer.attrs["class_colours"]
         return cls(dict(zip(codes, names, strict=True)), dict(zip(codes, colours, strict=True)))
 
-    def attrs(self) -> dict[str, object]:
+    def attrs(self) -> dict[str, Any]:
         return {
             "class_codes": list(self.names),
             "class_names": list(self.names.values()),

@@ -4,17 +4,17 @@ from typing import Any, Unpack
 
 import geopandas as gpd
 import pandas as pd
+import shapely
 
-from habitatrf.errors import InputError, listing, note
+from habitatrf.errors import InputError, note
 from habitatrf.frame import parse_crs
-from habitatrf.io.columns import find_column, name_rows, numbers, plain_label, source_of
+from habitatrf.io.columns import name_rows, numbers, refuse_rows, source_of
+from habitatrf.io.coordinates import coordinate_columns, degrees
 from habitatrf.io.files import PathLike
+from habitatrf.io.formats import is_table
 from habitatrf.io.table_options import TableOptions
-from habitatrf.io.tables import is_table, read_table
+from habitatrf.io.tables import read_table
 from habitatrf.io.vectors import read_vectors
-
-_X_NAMES = ("longitude", "lon", "long", "lng", "decimallongitude", "lon degrees", "x", "easting")
-_Y_NAMES = ("latitude", "lat", "decimallatitude", "lat degrees", "y", "northing")
 
 
 def read_points(
@@ -29,48 +29,48 @@ def read_points(
     """Read points from a table with coordinate columns, or from a vector file.
 
     Columns are found by their usual names unless `x` and `y` name them, and are WGS 84 degrees
-    unless `crs` says otherwise. A row without coordinates is kept, with no geometry.
+    unless `crs` says otherwise. Degrees may be decimal, or have minutes and seconds. A row without
+    coordinates is kept, with no geometry.
     """
     if is_table(path):
         return points_from_table(read_table(path, **table_options), x=x, y=y, crs=crs)
     features = read_vectors(path, layer=layer, crs=crs)
-    others = features.geometry.notna() & (features.geom_type != "Point")
-    if others.any():
-        raise InputError(f"{name_rows(features, others)}: not points. Give one point a row.")
+    shapes = features.geometry.to_numpy()
+    vertices = shapely.get_num_coordinates(shapes)
+    refuse_rows(features, vertices > 1, "not points. Give one point a row.")
+    places = shapely.centroid(shapes)  # flat, and single where the file has multipoints
+    places[vertices == 0] = None
+    features[features.geometry.name] = gpd.GeoSeries(places, features.index, crs=features.crs)
     return features
 
 
 def points_from_table(
     table: pd.DataFrame, *, x: str | None = None, y: str | None = None, crs: Any = None
 ) -> gpd.GeoDataFrame:
-    x, y = _coordinate_column(table, x, "x", _X_NAMES), _coordinate_column(table, y, "y", _Y_NAMES)
-    east, north = numbers(table, x), numbers(table, y)
+    system = parse_crs(crs or "EPSG:4326")
+    x, y = coordinate_columns(table, x, y, projected=not system.is_geographic)
     if crs is None:
         note(f"{source_of(table)}: {x} and {y} are taken as WGS 84 degrees.")
-    crs = parse_crs(crs or "EPSG:4326")
-    impossible = (east.abs() > 360) | (north.abs() > 90)
-    if crs.is_geographic and impossible.any():
-        raise InputError(
-            f"{name_rows(table, impossible)}: {x} and {y} are not longitude and latitude. "
-            "Set x and y if they are swapped, or crs if they are metres or feet."
-        )
-    geometry = gpd.points_from_xy(east, north, crs=crs)
+    if system.is_geographic:
+        east, north = degrees(table, x, "EW"), degrees(table, y, "NS")
+        _require_on_earth(table, f"{x} and {y}", east, north)
+    else:
+        east, north = numbers(table, x), numbers(table, y)
+    geometry = gpd.points_from_xy(east, north, crs=system)
     geometry[(east.isna() | north.isna()).to_numpy()] = None
     points = gpd.GeoDataFrame(table, geometry=geometry)
     points.attrs = dict(table.attrs)
     return points
 
 
-def _coordinate_column(
-    table: pd.DataFrame, given: str | None, option: str, usual: tuple[str, ...]
-) -> str:
-    if given is not None:
-        return find_column(table, given)
-    for name in usual:
-        for column in table.columns:
-            if plain_label(column) == name:
-                return column
-    raise InputError(
-        f"{source_of(table)} has no column named like {usual[0]}. "
-        f"Set {option} to one of: {listing(map(repr, table.columns), most=30)}."
-    )
+def _require_on_earth(table: pd.DataFrame, names: str, east: pd.Series, north: pd.Series) -> None:
+    impossible = (east.abs() > 360) | (north.abs() > 90)
+    if not impossible.any():
+        return
+    if ((east.abs() <= 90) & (north.abs() <= 360))[impossible].all():
+        cause = "look swapped, as the latitude is beyond 90. Exchange them, or set x and y."
+    else:
+        cause = (
+            "are not longitude and latitude. Correct them, or set crs if they are metres or feet."
+        )
+    raise InputError(f"{name_rows(table, impossible)}: {names} {cause}")

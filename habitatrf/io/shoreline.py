@@ -1,6 +1,7 @@
 """The shorelines that ship with habitatrf; demo/data/CREDITS.md says whose they are."""
 
 from collections.abc import Sequence
+from functools import cache
 from pathlib import Path
 
 import numpy as np
@@ -23,6 +24,7 @@ def bundled_land(bounds: Sequence[float]) -> np.ndarray:
     return parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]
 
 
+@cache
 def read_shoreline(name: str) -> np.ndarray:
     """Polygons, stored as steps between vertices in whole fractions of a degree."""
     stored = read_arrays(DATA / f"{name}_shore.npz", ["steps", "lengths", "per_degree"])

@@ -9,8 +9,9 @@ from pathlib import Path
 import xarray as xr
 import zarr
 
-from habitatrf.errors import InputError
+from habitatrf.errors import InputError, require_choice
 from habitatrf.frame import Frame
+from habitatrf.io.arrays import read_arrays
 from habitatrf.io.files import (
     PathLike,
     existing,
@@ -20,7 +21,7 @@ from habitatrf.io.files import (
     require_version,
     scratch_beside,
 )
-from habitatrf.io.layer_store import LayerStore, open_layer
+from habitatrf.io.layer_store import OVERVIEW, LayerStore, open_layer
 
 FORMAT_VERSION = 1
 _COORDINATES = ("x", "y", "spatial_ref")
@@ -54,6 +55,23 @@ def open_stack(path: PathLike) -> xr.Dataset:
         ) from None
     require_version(path, version, FORMAT_VERSION)
     return stack.copy(data={name: open_layer(path / str(name)) for name in stack.data_vars})
+
+
+def read_stack_overview(path: PathLike, name: str) -> xr.DataArray:
+    """Every so many cells of one layer, for drawing."""
+    stack = open_stack(path)
+    require_choice("The layer", name, list(map(str, stack.data_vars)))
+    frame, kept = Frame.of(stack), read_arrays(Path(path) / name / OVERVIEW, ["values", "step"])
+    step, values = int(kept["step"]), kept["values"]
+    coarse = Frame(
+        frame.west - (step - 1) / 2 * frame.cell_width,
+        frame.north + (step - 1) / 2 * frame.cell_height,
+        step * frame.cell_width,
+        step * frame.cell_height,
+        values.shape,
+        frame.crs,
+    )
+    return coarse.wrap(values, name, units=stack[name].attrs.get("units", ""))
 
 
 def check_layer_name(name: str) -> None:

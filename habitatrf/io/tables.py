@@ -1,18 +1,33 @@
 """Tables in and out."""
 
+import io
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow as pa
+import pyarrow.compute as pc
+import pyarrow.csv
+import pyarrow.parquet as pq
 
-from habitatrf.errors import InputError
+from habitatrf.errors import InputError, note, require_choice, warn
+from habitatrf.io.archives import GZIP, ZIP, gunzip, unzip_table, zip_members
 from habitatrf.io.files import PathLike, existing, replacing
+from habitatrf.io.limits import require_within_limit
+from habitatrf.io.parsing.body import record_rows
+from habitatrf.io.parsing.cells import Cells
+from habitatrf.io.parsing.dates import ORDERS
+from habitatrf.io.parsing.delimited import split_text
+from habitatrf.io.parsing.header import column_names, find_header
+from habitatrf.io.parsing.numbers import MARKS, lone_mark, lone_mark_meanings
+from habitatrf.io.parsing.text import decode_text
+from habitatrf.io.parsing.values import Column
+from habitatrf.io.parsing.workbooks import OLD_EXCEL, read_sheet
+from habitatrf.io.table_options import how_to_set
 
-TABLE_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".xls", ".parquet")
-
-
-def is_table(path: PathLike) -> bool:
-    return Path(path).suffix.lower() in TABLE_SUFFIXES
+_PARQUET = b"PAR1"
+_LABELS = ("dataset", "stratum", "region", "forest", "covariate", "level", "first", "second")
 
 
 def read_table(
@@ -26,32 +41,123 @@ def read_table(
     date_order: str | None = None,
     missing: Sequence[str | float] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel or Parquet file.
+    """Read a CSV, TSV, Excel or Parquet file, plain or in gzip or zip.
 
+    The encoding, delimiter, header, decimal mark and order of dates are found from the file; the
+    options settle what it leaves unclear. `sheet` names a sheet, or a file in a zip. `missing`
+    adds codes for missing values. Ids stay text, and so does a column that could be read two ways.
     The table remembers its file, so that later errors can name rows as a spreadsheet shows them.
     """
-    path = existing(path)
-    suffix = path.suffix.lower()
+    require_choice("decimal", decimal or ".", MARKS)
+    require_choice("date_order", date_order or "ymd", ORDERS)
+    source = str(existing(path))
+    content, sheet = _unpacked(Path(source), sheet)
+    if content.startswith(_PARQUET):
+        table = _read_parquet(content, source)
+    else:
+        cells = _read_cells(content, source, sheet, encoding, delimiter)
+        codes = [missing] if isinstance(missing, str | int | float) else missing or ()
+        table = _build_table(cells, header_row, decimal, date_order, codes)
+    table.attrs.update(decimal=decimal, date_order=date_order)
+    return table
+
+
+def _unpacked(path: Path, sheet: str | None) -> tuple[bytes, str | None]:
+    """The table's own bytes. They say what it is; its name often does not."""
+    if path.is_dir():
+        raise InputError(f"{path} is a folder. Give the table itself.")
+    require_within_limit(path, path.stat().st_size, "bytes of table")
+    content = path.read_bytes()
+    if content.startswith(GZIP):
+        return gunzip(content, path), sheet
+    if content.startswith(ZIP) and "[Content_Types].xml" not in zip_members(content, path):
+        return unzip_table(content, path, sheet)
+    return content, sheet
+
+
+def _read_cells(
+    content: bytes, source: str, sheet: str | None, encoding: str | None, delimiter: str | None
+) -> Cells:
+    if content.startswith(ZIP):
+        require_within_limit(source, sum(zip_members(content, source).values()), "bytes of table")
+    if content.startswith((ZIP, OLD_EXCEL)):
+        return read_sheet(content, source, sheet)
+    remedy = f"Save it as UTF-8, or name its encoding, as in {how_to_set('encoding', 'cp1250')}."
+    return split_text(decode_text(content, source, encoding, remedy=remedy), source, delimiter)
+
+
+def _build_table(
+    cells: Cells,
+    header_row: int | None,
+    decimal: str | None,
+    date_order: str | None,
+    missing: Sequence[str | float],
+) -> pd.DataFrame:
+    source, is_filled = cells.source, (cells.text != "").astype(bool)
+    filled = cells.text.index[is_filled.any(axis=1)].to_numpy()
+    if not len(filled):
+        raise InputError(f"{source} is empty. Check the export that made it.")
+    header, shape = find_header(cells, filled, header_row)
+    if header > filled[0]:
+        note(f"{source}: the header is row {header}; the rows above it are left out.")
+    records = record_rows(cells, filled, header, shape)
+    names = column_names(cells.text.loc[header].to_numpy(object), source)
+    columns = {
+        names[place]: Column.of(
+            cells.text.loc[records, place],
+            None if cells.stored is None else cells.stored.loc[records, place],
+            [decimal] if decimal else MARKS,
+            missing,
+        )
+        for place in np.flatnonzero(is_filled.loc[[header, *records]].any())
+    }
+    meanings = _settle_marks(columns, cells)
+    table = pd.DataFrame(
+        {
+            name: column.values(meanings, date_order, f"{source}, column {name}")
+            for name, column in columns.items()
+        }
+    )
+    skipped = np.diff(records, prepend=header) - 1
+    gaps = np.repeat(np.arange(len(records)), skipped)  # for each row left out, the next record
+    table.attrs.update(source=source, first_row=header + 1, lone_marks=meanings)
+    table.attrs["gaps"] = " ".join(map(str, gaps))  # pandas copies a list at every operation
+    return table
+
+
+def _settle_marks(columns: dict[str, Column], cells: Cells) -> dict[str, str]:
+    """What 1.234 and 1,234 mean in this table. Says so where that is unclear, or only likely."""
+    shown = {mark for column in columns.values() if (mark := column.proven_mark)}
+    meanings = lone_mark_meanings(shown, cells.delimiter)
+    for name, column in columns.items():
+        mark = lone_mark(column.readings)
+        if mark is None or meanings.get(mark) in {*shown, "." if mark == "." else ""}:
+            continue
+        example = column.texts[column.texts.str.contains(mark, regex=False) & column.present]
+        outcome = {None: "kept as text", mark: "read as a decimal"}.get(
+            meanings.get(mark), "read as thousands"
+        )
+        warn(
+            f"{cells.source}, column {name}: {example.iloc[0]} could be a decimal or thousands, "
+            f'and is {outcome}. To settle it, set {how_to_set("decimal", ",")} or ".".'
+        )
+    return meanings
+
+
+def _read_parquet(content: bytes, source: str) -> pd.DataFrame:
     try:
-        if suffix in (".xlsx", ".xls"):
-            table = pd.read_excel(path, sheet_name=sheet or 0)
-        elif suffix == ".parquet":
-            table = pd.read_parquet(path)
-        else:
-            separator = "\t" if ".tsv" in path.suffixes else ","
-            table = pd.read_csv(
-                path,
-                sep=delimiter or separator,
-                low_memory=False,
-                index_col=False,
-                encoding=encoding,
-                decimal=decimal or ".",
-                skiprows=(header_row or 1) - 1,
-                na_values=missing,
-            )
-    except (ValueError, OSError) as error:
-        raise InputError(f"{path} cannot be read as a table ({error}). Save it as CSV.") from None
-    table.attrs.update(source=str(path), first_row=(header_row or 1) + 1, date_order=date_order)
+        file = pq.ParquetFile(io.BytesIO(content))
+        require_within_limit(source, file.metadata.num_rows, "rows")
+        require_within_limit(source, file.metadata.num_rows * file.metadata.num_columns, "cells")
+        stored = file.read()
+        table = stored.to_pandas()
+    except (pa.ArrowException, OSError, UnicodeError) as error:
+        raise InputError(f"{source} is damaged or cut short ({error}). Fetch it again.") from None
+    table = table.reset_index(drop=not any(table.index.names))
+    for name, column in zip(stored.column_names, stored.columns, strict=True):
+        if pa.types.is_integer(column.type) and (pc.max(column).as_py() or 0) >= 10**15:
+            table[name] = column.cast(pa.string()).to_pandas()  # ids, which floats would round
+    table.attrs = {"source": source, "first_row": 1}
     return table
 
 
@@ -67,9 +173,14 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
 
 def read_own_table(path: PathLike) -> pd.DataFrame:
     """Read back what `write_table` wrote: every digit, and labels such as "NA" as they were."""
-    table = pd.read_csv(
-        existing(path), keep_default_na=False, na_values=[""], float_precision="round_trip"
+    options = pyarrow.csv.ConvertOptions(
+        column_types=dict.fromkeys(_LABELS, pa.string()), null_values=[""], strings_can_be_null=True
     )
+    table = pyarrow.csv.read_csv(
+        existing(path),
+        parse_options=pyarrow.csv.ParseOptions(newlines_in_values=True),
+        convert_options=options,
+    ).to_pandas()
     for name in table.columns:
         if pd.api.types.is_string_dtype(table[name]):
             table[name] = table[name].str.replace(r"^'(?=[-=+@\t\r])", "", regex=True)

@@ -1,49 +1,126 @@
 """Vector files."""
 
+import errno
+import warnings
+from pathlib import Path
 from typing import Any
 
 import geopandas as gpd
+import numpy as np
+import pandas as pd
+import pyarrow as pa
 import pyogrio
 import shapely
-from pyogrio.errors import DataLayerError, DataSourceError
+from pyogrio.errors import CRSError, DataLayerError, DataSourceError
 
 from habitatrf.errors import InputError, note, suggest, warn
 from habitatrf.frame import parse_crs
 from habitatrf.io.columns import name_rows, source_of
-from habitatrf.io.files import PathLike, existing
+from habitatrf.io.files import PathLike, existing, replacing, scratch_beside
+from habitatrf.io.formats import PARQUET_SUFFIXES, vector_members
+from habitatrf.io.limits import require_within_limit
+
+_FAILURES = (
+    DataSourceError,
+    DataLayerError,
+    CRSError,
+    shapely.errors.ShapelyError,
+    pa.ArrowException,
+)
 
 
 def read_vectors(path: PathLike, *, layer: str | None = None, crs: Any = None) -> gpd.GeoDataFrame:
-    """Read every feature of one layer. `crs` stands in for the file's own."""
+    """Read every feature of one layer, or of all a KML's folders. `crs` stands in for its own."""
     path = existing(path)
     try:
-        layers = [name for name, kind in pyogrio.list_layers(path) if kind is not None]
-        if layer not in layers and (layer is not None or len(layers) > 1):
-            raise InputError(f"{path}: set layer to the one to read. {suggest(layer, layers)}")
-        features = pyogrio.read_dataframe(path, layer=layer or next(iter(layers), None))
-    except (DataSourceError, DataLayerError) as error:
-        raise InputError(f"{path} cannot be read as a vector file ({error}).") from None
+        with warnings.catch_warnings(record=True) as remarks:
+            warnings.simplefilter("always")
+            is_parquet = path.suffix.lower() in PARQUET_SUFFIXES
+            features = gpd.read_parquet(path) if is_parquet else _read_layer(path, layer)
+    except InputError:
+        raise
+    except (*_FAILURES, ValueError) as error:
+        raise InputError(
+            f"{path} cannot be read as a vector file ({error}). Check that it is whole."
+        ) from None
+    for remark in remarks:
+        if remark.category in (RuntimeWarning, UserWarning):
+            warn(f"{path}: {remark.message}")
     if not isinstance(features, gpd.GeoDataFrame):
         raise InputError(f"{path} holds no geometries. Give a vector file or a table of points.")
+    require_within_limit(
+        path, shapely.get_num_coordinates(features.geometry.values).sum(), "vertices"
+    )
     if crs is not None:
         features = features.set_crs(parse_crs(crs), allow_override=True)
-    if features.crs is None:
+    if features.crs is None or features.crs.name.lower().startswith("undefined"):
         raise InputError(f'{path} does not say its CRS. Set crs, such as crs = "EPSG:4326".')
-    features.attrs.update(source=str(path), first_row=1)
+    features = features.set_crs(parse_crs(features.crs), allow_override=True).reset_index(drop=True)
+    features.attrs = {"source": str(path), "first_row": 1}
     return features
+
+
+def write_vectors(features: gpd.GeoDataFrame, path: Path) -> None:
+    """Write a GeoPackage, with one layer named after it."""
+    with replacing(path) as temporary, scratch_beside(path) as scratch:
+        scratch.mkdir()  # GDAL goes by the name's ending, which a temporary name lacks
+        try:
+            features.to_file(scratch / path.name, layer=path.stem)
+        except (DataSourceError, DataLayerError) as error:
+            raise OSError(errno.EIO, f"cannot write ({error})", str(path)) from None
+        (scratch / path.name).rename(temporary)
+
+
+def _read_layer(path: Path, layer: str | None) -> pd.DataFrame:
+    places = _places_in(path)
+    layers = [
+        (place, str(name))
+        for place in places
+        for name, kind in pyogrio.list_layers(place)
+        if kind is not None
+    ]
+    chosen = [
+        (place, name)
+        for place, name in layers
+        if layer is None or layer.lower() == name.lower() or place.endswith(f"/{layer}")
+    ]
+    is_kml = all(place.lower().endswith(".kml") for place in places)
+    if layers and (not chosen or (len(chosen) > 1 and not is_kml)):
+        names = [name for _, name in layers]
+        if len(set(names)) < len(names):
+            names = [place.rpartition("}/")[2] for place, _ in layers]
+        raise InputError(f"{path}: set layer to the one to read. {suggest(layer, names)}")
+    parts = [pyogrio.read_dataframe(place, layer=name, on_invalid="fix") for place, name in chosen]
+    if len(parts) > 1:
+        note(f"{path}: its {len(parts)} folders are read as one layer.")
+    return pd.concat(parts) if parts else pd.DataFrame()
+
+
+def _places_in(path: Path) -> list[str]:
+    """What GDAL is to open: the file itself, or each map inside an archive."""
+    if path.suffix.lower() in (".zip", ".kmz"):
+        return [f"/vsizip/{{{path.absolute()}}}/{member}" for member in vector_members(path)]
+    if path.suffix.lower() == ".shp":
+        with path.open("rb") as file:
+            declared = 2 * int.from_bytes(file.read(28)[24:], "big")
+        if path.stat().st_size < declared:  # GDAL would give the lost features no geometry
+            raise InputError(f"{path} is cut short. Fetch it again.")
+    return [str(path)]
 
 
 def usable_features(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
     """Drop features without a geometry, repair invalid ones and flatten 3-D ones, and say so."""
     source = source_of(features)
-    if features.crs is None:
-        raise InputError(f"{source} has no CRS. Set it with .set_crs().")
-    absent = shapely.is_missing(features.geometry.values) | features.geometry.is_empty.to_numpy()
+    vertices, owners = shapely.get_coordinates(features.geometry.values, return_index=True)
+    absent = np.bincount(owners, minlength=len(features)) == 0
+    absent[owners[~np.isfinite(vertices).all(axis=1)]] = True
     if absent.all():
         raise InputError(f"{source} holds no feature with coordinates. Check the file and filters.")
     if absent.any():
         warn(f"{name_rows(features, absent)}: {absent.sum():,} left out for lack of coordinates.")
     kept = features[~absent].copy()
+    if raised := int(kept.geometry.has_z.sum()):
+        note(f"{source}: {raised:,} geometries have heights, which are ignored.")
     shapes = shapely.force_2d(kept.geometry.to_numpy())
     invalid = ~shapely.is_valid(shapes)
     if invalid.any():

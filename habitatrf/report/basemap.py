@@ -5,7 +5,7 @@ import numpy as np
 import shapely
 from matplotlib.axes import Axes
 from matplotlib.collections import PolyCollection
-from matplotlib.ticker import FuncFormatter
+from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from habitatrf.frame import Frame
 from habitatrf.geodesy import wrap_longitude
@@ -23,6 +23,8 @@ def draw_basemap(ax: Axes, frame: Frame) -> None:
     ax.set(xlim=(west, east), ylim=(south, north), facecolor=SEA)
     ax.tick_params(labelsize=9, color=COAST)
     ax.spines[:].set_color(COAST)
+    for axis in (ax.xaxis, ax.yaxis):
+        axis.set_major_locator(MaxNLocator("auto", steps=[1, 2, 5, 10]))
     if frame.crs.is_geographic:
         ax.set_aspect(1 / np.cos(np.radians((south + north) / 2)))
         ax.xaxis.set_major_formatter(

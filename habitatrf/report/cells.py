@@ -21,6 +21,23 @@ def columns_of(table: pd.DataFrame) -> list[Column]:
     return [_column(str(name), values.infer_objects()) for name, values in table.items()]
 
 
+def as_text(table: pd.DataFrame) -> str:
+    """
+    >>> print(as_text(pd.DataFrame({"reef": ["north", "east"], "fish": [12345.6, 7.0]})))
+    reef     fish
+    north  12,346
+    east        7
+    """
+    columns = []
+    for column in columns_of(table):
+        cells = [column.name, *column.cells]
+        width = max(map(len, cells))
+        columns.append(
+            [cell.rjust(width) if column.numeric else cell.ljust(width) for cell in cells]
+        )
+    return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
+
+
 def format_numbers(values: np.ndarray) -> list[str]:
     """One number of decimals for all, which gives the largest three or four digits.
 
@@ -50,4 +67,4 @@ def _column(name: str, values: pd.Series) -> Column:
         values = values.map({True: "yes", False: "no"})
     elif is_numeric_dtype(values):
         return Column(name, format_numbers(values.to_numpy(float, na_value=np.nan)), True)
-    return Column(name, [MISSING if pd.isna(value) else str(value) for value in values], False)
+    return Column(name, ["" if pd.isna(value) else str(value) for value in values], False)

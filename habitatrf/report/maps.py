@@ -5,85 +5,222 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib import colormaps
 from matplotlib.axes import Axes
-from matplotlib.colors import to_rgba
-from matplotlib.figure import Figure
+from matplotlib.colors import Normalize, PowerNorm, TwoSlopeNorm
 from matplotlib.patches import Patch
+from pyproj import CRS
 
+from habitatrf.errors import collect_messages
 from habitatrf.frame import Frame
-from habitatrf.io.files import replacing
+from habitatrf.geodesy import wrap_longitude
+from habitatrf.io.files import PathLike
 from habitatrf.io.geotiff import read_colours, read_overview
+from habitatrf.io.projection import projection_onto
+from habitatrf.io.stack import open_stack, read_stack_overview
+from habitatrf.io.strata_map import open_strata_map
+from habitatrf.io.tables import read_own_table
 from habitatrf.report.basemap import draw_basemap
+from habitatrf.report.style import (
+    BLUE,
+    INK,
+    ORANGE,
+    add_legend,
+    axes_or_new,
+    literal,
+    new_axes,
+)
 from habitatrf.strata.stratify import EVERYWHERE
 
-_WIDTH_INCHES, _DOTS_PER_INCH = 11.0, 150
+_MOST_POINTS, _MOST_KEYS = 30_000, 20
 
 
-def plot_probability(path: Path, ax: Axes) -> Axes:
-    layer = _mapped_part(path)
-    image = ax.imshow(layer, extent=_extent(layer), cmap="viridis", vmin=0, vmax=1, zorder=2)
+def map_axes(width: float = 10) -> Axes:
+    return new_axes(width, width * 0.75)
+
+
+def plot_map(
+    layer: PathLike | xr.DataArray,
+    ax: Axes | None = None,
+    *,
+    label: str = "",
+    cmap: str = "viridis",
+    norm: Normalize | None = None,
+) -> Axes:
+    """A GeoTIFF, or a layer small enough to compute, with the coast and a colour bar."""
+    ax = axes_or_new(ax)
+    layer = layer if isinstance(layer, xr.DataArray) else _mapped_part(layer)
+    image = ax.imshow(layer, extent=_extent(layer), cmap=cmap, norm=norm, zorder=2)
     draw_basemap(ax, Frame.of(layer))
-    bar = ax.inset_axes((1.015, 0, 0.018, 1))
-    ax.figure.colorbar(image, cax=bar, label="Share of trees voting presence")
-    ax.set_title("Habitat probability", loc="left")
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)))
+    bar.set_label(literal(label), fontsize=9.5)
+    bar.ax.tick_params(labelsize=9)
     return ax
 
 
-def plot_strata(path: Path, table: pd.DataFrame, ax: Axes) -> Axes:
-    layer, colours = _mapped_part(path), read_colours(path)
-    ax.imshow(colours[layer.values], extent=_extent(layer), interpolation="nearest", zorder=2)
-    draw_basemap(ax, Frame.of(layer))
+def plot_probability(path: PathLike, ax: Axes | None = None) -> Axes:
+    ax = plot_map(path, ax, label="Share of trees voting presence", norm=Normalize(0, 1))
+    return _titled(ax, "Habitat probability")
+
+
+def plot_uncertainty(path: PathLike, ax: Axes | None = None) -> Axes:
+    layer = _mapped_part(path)
+    top = max(float(layer.quantile(0.999)), 1e-3)
+    ax = plot_map(layer, ax, label="Standard deviation", cmap="magma_r", norm=Normalize(0, top))
+    return _titled(ax, "Spread over forests")
+
+
+def plot_extrapolation(path: PathLike, ax: Axes | None = None) -> Axes:
+    norm = TwoSlopeNorm(0, -50, 50)
+    ax = plot_map(path, ax, label="MESS (%); negative is unsampled", cmap="RdBu", norm=norm)
+    return _titled(ax, "Similarity to the samples")
+
+
+def plot_covariate(
+    stack: PathLike, name: str, ax: Axes | None = None, *, categorical: bool = False
+) -> Axes:
+    """One layer of a saved stack, within its domain."""
+    layer = read_stack_overview(stack, name)
+    units, values = layer.attrs["units"], layer.values
+    if "domain" in open_stack(stack):
+        inside = np.where(read_stack_overview(stack, "domain").values > 0, values, np.nan)
+        values = inside if np.isfinite(inside).any() else values
+    if units == "m" and np.nanmax(values, initial=0) > 12_000:
+        units, values = "km", values / 1000
+    layer = layer.copy(data=values)
+    if (bounds := _bounds_with_values(layer)) is not None:
+        layer = layer.sel(x=slice(bounds[0], bounds[2]), y=slice(bounds[3], bounds[1]))
+    known = values[np.isfinite(values)]
+    if categorical:
+        levels = np.unique(known)
+        codes = np.where(layer.notnull(), np.searchsorted(levels, layer) + 1, 0)
+        names = {code: f"{level:g}" for code, level in enumerate(levels, 1)}
+        return _titled(_plot_codes(layer.copy(data=codes), _any_colours(), names, ax), name)
+    lowest, median, highest = np.quantile(known, [0, 0.5, 1]) if len(known) else (0, 1, 1)
+    skewed = lowest >= 0 and median - lowest < 0.3 * (highest - lowest)
+    norm = PowerNorm(0.5 if skewed else 1, lowest, highest)
+    return _titled(plot_map(layer, ax, label=units, norm=norm), name)
+
+
+def plot_classes(path: PathLike, ax: Axes | None = None) -> Axes:
+    """A map of codes, such as classes.tif or mess_covariate.tif, with their names."""
+    layer, attrs = _mapped_part(path), open_strata_map(path).attrs
+    names = dict(sorted(zip(attrs["class_codes"], attrs["class_names"], strict=True)))
+    return _plot_codes(layer, _colours(path), names, ax)
+
+
+def plot_strata(path: PathLike, ax: Axes | None = None) -> Axes:
+    """strata.tif, which needs strata.csv beside it."""
+    layer, table = _mapped_part(path), read_own_table(Path(path).with_suffix(".csv"))
+    top = table["depth"].str.extract(r"(-?[\d.]+)")[0].astype(float)
+    ordered = table.assign(rank=(table["code"] - 1) % 3, top=top).sort_values(
+        ["rank", "top", "code"]
+    )
+    names = {
+        row.code: row.habitat if row.depth == EVERYWHERE else f"{row.habitat}, {row.depth}"
+        for row in ordered.drop_duplicates(["habitat", "depth"]).itertuples()
+    }
+    ax = _plot_codes(layer, _colours(path), names, ax, title="Habitat")
     if table["region"].nunique() > 1:
         _outline_regions(ax, layer, table)
-    ordered = table.assign(
-        rank=(table["code"] - 1) % 3, top=table["depth"].str.extract(r"(-?[\d.]+)")[0].astype(float)
-    ).sort_values(["rank", "top", "code"])
-    keys = ordered.drop_duplicates(["habitat", "depth"])
-    handles = [
-        Patch(
-            color=to_rgba(colours[code] / 255),
-            label=habitat if depth == EVERYWHERE else f"{habitat}, {depth}",
+    return _titled(ax, f"{len(table)} survey strata")
+
+
+def plot_sites(sites: pd.DataFrame, strata: PathLike, ax: Axes | None = None) -> Axes:
+    """What `draw_sites` returns, over the strata's raster."""
+    layer = _mapped_part(strata)
+    ax, frame = _plot_codes(layer, _colours(strata), {}, ax, alpha=0.55), Frame.of(layer)
+    with collect_messages():
+        x, y = projection_onto(frame, CRS("EPSG:4326"), "").to_frame(
+            sites["longitude"], sites["latitude"]
         )
-        for code, habitat, depth in zip(keys["code"], keys["habitat"], keys["depth"], strict=True)
-    ]
-    ax.legend(
-        handles=handles,
-        title="Habitat",
-        loc="upper left",
-        bbox_to_anchor=(1, 1),
-        frameon=False,
-        alignment="left",
+    x = wrap_longitude(x, float(frame.x.mean())) if frame.crs.is_geographic else x
+    for role, face in (("replacement", "white"), ("primary", INK)):
+        if (own := (sites["role"] == role).to_numpy()).any():
+            label = f"{role} ({own.sum():,})"
+            ax.scatter(
+                x[own], y[own], 7, face, edgecolors=INK, linewidths=0.4, label=label, zorder=4
+            )
+    add_legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2, markerscale=2)
+    return _titled(ax, "Survey sites")
+
+
+def plot_samples(samples: pd.DataFrame, frame: Frame, ax: Axes | None = None) -> Axes:
+    """A run's samples.csv, by `cell` and `response`."""
+    ax = axes_or_new(ax)
+    draw_basemap(ax, frame)
+    shown = samples.sample(min(len(samples), _MOST_POINTS), random_state=0)
+    size, present = float(np.clip(2e4 / len(shown), 1.5, 14)), shown["response"] > 0
+    ax.scatter(
+        *frame.centres(shown["cell"]), size, np.where(present, ORANGE, BLUE), linewidths=0, zorder=3
     )
-    ax.set_title(f"{len(table)} survey strata", loc="left")
+    for colour, label, own in (
+        (ORANGE, "present", samples["response"] > 0),
+        (BLUE, "absent", samples["response"] == 0),
+    ):
+        ax.scatter([], [], 25, colour, label=f"{label} ({own.sum():,})")
+    add_legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
+    return _titled(ax, "Samples")
+
+
+def _titled(ax: Axes, title: str) -> Axes:
+    ax.set_title(literal(title), loc="left", fontsize=11, color=INK)
     return ax
 
 
-def save_probability_map(path: Path, png: Path) -> None:
-    _save(plot_probability(path, Figure().subplots()), png)
+def _any_colours() -> np.ndarray:
+    colours = colormaps["cividis"](np.arange(1 << 16) * 0.382 % 1, bytes=True)
+    colours[0] = 0
+    return colours
 
 
-def save_strata_map(path: Path, table: pd.DataFrame, png: Path) -> None:
-    _save(plot_strata(path, table, Figure().subplots()), png)
+def _colours(path: PathLike) -> np.ndarray:
+    own = read_colours(path)
+    return _any_colours() if own is None else own
 
 
-def _save(ax: Axes, png: Path) -> None:
-    figure = ax.figure
-    assert isinstance(figure, Figure)
-    figure.set_size_inches(_WIDTH_INCHES, _WIDTH_INCHES * 0.8)
-    with replacing(png) as temporary:
-        figure.savefig(temporary, format="png", dpi=_DOTS_PER_INCH, bbox_inches="tight")
+def _plot_codes(
+    layer: xr.DataArray,
+    colours: np.ndarray,
+    names: dict[int, str],
+    ax: Axes | None,
+    *,
+    title: str | None = None,
+    alpha: float = 1,
+) -> Axes:
+    ax = axes_or_new(ax)
+    codes = np.clip(np.nan_to_num(layer.values), 0, len(colours) - 1).astype(int)
+    ax.imshow(colours[codes], extent=_extent(layer), interpolation="nearest", alpha=alpha, zorder=2)
+    draw_basemap(ax, Frame.of(layer))
+    handles = [
+        Patch(color=colours[code] / 255, label=literal(name)) for code, name in names.items()
+    ]
+    if 0 < len(handles) <= _MOST_KEYS:
+        add_legend(
+            ax,
+            handles=handles,
+            title=title,
+            loc="upper left",
+            bbox_to_anchor=(1, 1),
+            alignment="left",
+        )
+    return ax
 
 
-def _mapped_part(path: Path) -> xr.DataArray:
-    """An overview of the part of a map that has values, with a margin."""
-    whole = read_overview(path, most_cells=800)
-    rows, columns = np.nonzero(whole.notnull().values if whole.dtype.kind == "f" else whole.values)
+def _mapped_part(path: PathLike) -> xr.DataArray:
+    """An overview of the part of a map that has values."""
+    return read_overview(path, bounds=_bounds_with_values(read_overview(path, most_cells=800)))
+
+
+def _bounds_with_values(layer: xr.DataArray) -> tuple[float, float, float, float] | None:
+    """With a margin."""
+    rows, columns = np.nonzero(layer.notnull().values if layer.dtype.kind == "f" else layer.values)
     if not len(rows):
-        return whole
-    frame, margin = Frame.of(whole), 2 + 0.04 * max(np.ptp(rows), np.ptp(columns))
+        return None
+    frame, margin = Frame.of(layer), 2 + 0.04 * max(np.ptp(rows), np.ptp(columns))
     west, east = frame.x_at(np.array([columns.min() - margin, columns.max() + margin]))
     north, south = frame.y_at(np.array([rows.min() - margin, rows.max() + margin]))
-    return read_overview(path, bounds=(west, south, east, north))
+    return west, south, east, north
 
 
 def _extent(layer: xr.DataArray) -> tuple[float, float, float, float]:

@@ -7,12 +7,14 @@ from typing import ClassVar
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
 from habitatrf import __version__
 from habitatrf.io.files import PathLike, write_text
 from habitatrf.report.cells import columns_of
 from habitatrf.report.images import embed
+from habitatrf.report.style import figure_of
 
 _PICTURE_BYTES = 6_000_000  # all together; as text they grow by a third, and mail takes 10 MB
 _MOST_ROWS = 500
@@ -41,6 +43,10 @@ class Picture:
     kind: ClassVar = "picture"
     figure: Figure
     caption: str
+
+    @classmethod
+    def of(cls, ax: Axes, caption: str) -> "Picture":
+        return cls(figure_of(ax), caption)
 
 
 @dataclass(frozen=True)

@@ -1,5 +1,7 @@
 """How every figure looks. Nothing here changes matplotlib's own settings."""
 
+from typing import Any
+
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -14,6 +16,15 @@ def new_axes(width: float = 5.2, height: float = 3.6) -> Axes:
     return Figure(figsize=(width, height)).add_axes((0.1, 0.1, 0.85, 0.85))
 
 
+def axes_or_new(ax: Axes | None) -> Axes:
+    """The caller's axes, or new ones that pyplot shows."""
+    if ax is not None:
+        return ax
+    from matplotlib import pyplot
+
+    return pyplot.subplots(layout="constrained")[1]
+
+
 def figure_of(ax: Axes) -> Figure:
     figure = ax.figure
     assert isinstance(figure, Figure)
@@ -23,6 +34,10 @@ def figure_of(ax: Axes) -> Figure:
 def literal(label: object) -> str:
     """A user's label, kept from being read as a formula between dollar signs."""
     return str(label).replace("$", r"\$")
+
+
+def add_legend(ax: Axes, **options: Any) -> None:
+    ax.legend(frameon=False, fontsize=8.5, **options)
 
 
 def style_chart(ax: Axes, xlabel: str = "", ylabel: str = "") -> Axes:

@@ -53,9 +53,7 @@ def stratify(
         regions = Regions.of(frame, read_features(regions), name)
     if (depth is None) != (breaks is None):
         raise InputError("Depth bands need both depth and breaks.")
-    if depth is not None and not (
-        depth.shape == frame.shape and np.allclose(Frame.of(depth).bounds, frame.bounds)
-    ):
+    if depth is not None and not frame.holds(depth):
         raise InputError("depth must be a layer on the class map's frame. Make it with resample.")
     table = _every_stratum(regions.names if regions else [EVERYWHERE], band_names(breaks))
     layers = [da.asarray(layer.data) for layer in (classes, depth) if layer is not None]

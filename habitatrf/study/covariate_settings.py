@@ -6,11 +6,13 @@ from pydantic import Field, model_validator
 
 from habitatrf.study.section import Crs, InputPath, Length, OneOrMany, Section
 from habitatrf.study.sources import Features
+from habitatrf.study.structure_settings import Size
 
 _KEYS_OF_KIND = {
     "raster": ("variable", "method", "categorical", "fill_gaps", "elevation", "crs", "nodata"),
     "distance_to": ("inside",),
-    "ocean": ("variable", "depth", "fill_gaps", "crs"),
+    "structures": (),
+    "ocean": ("variable", "depth", "fill_gaps", "crs", "nodata"),
 }
 
 
@@ -18,6 +20,7 @@ class Covariate(Section):
     raster: InputPath | None = None
     distance_to: Annotated[list[Features], OneOrMany, Field(min_length=1)] | None = None
     ocean: Annotated[list[InputPath], OneOrMany, Field(min_length=1)] | None = None
+    structures: Annotated[list[Literal["all", Size]], OneOrMany, Field(min_length=1)] | None = None
 
     variable: str | int | None = None
     method: Literal["bilinear", "nearest", "average", "mode"] | None = None
@@ -34,7 +37,7 @@ class Covariate(Section):
     def _one_kind(self) -> Self:
         kinds = self.given(*_KEYS_OF_KIND)
         if len(kinds) != 1:
-            raise ValueError("set exactly one of raster, distance_to and ocean.")
+            raise ValueError("set exactly one of raster, distance_to, structures and ocean.")
         for key in sorted(self.model_fields_set - {kinds[0], "units", *_KEYS_OF_KIND[kinds[0]]}):
             raise ValueError(f"{key} has no effect with {kinds[0]}. Remove it.")
         return self

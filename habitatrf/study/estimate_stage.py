@@ -1,16 +1,101 @@
-"""The estimate stage."""
+"""The stage that expands a survey's counts to abundance."""
 
+from pathlib import Path
 from typing import Any
 
+import pandas as pd
+
+from habitatrf.errors import InputError
+from habitatrf.io.census import filter_census
+from habitatrf.io.columns import filled_counts, has_column, labels, plain_label
+from habitatrf.io.formats import is_raster
+from habitatrf.io.tables import read_own_table
+from habitatrf.report.abundance import (
+    OUTPUTS,
+    abundance_chapters,
+    describe_estimate,
+    write_estimate,
+)
+from habitatrf.report.page import Chapter
+from habitatrf.study.samples import read_samples
+from habitatrf.study.sources import TableSource
 from habitatrf.study.stage import Stage
+from habitatrf.study.strata_stage import STRATA_MAP
+from habitatrf.study.structures_stage import STRUCTURE_COUNTS
+from habitatrf.study.survey_settings import EstimateSettings
+from habitatrf.survey import census_samples, census_strata, estimate_total
+from habitatrf.survey.result import PER_SAMPLE, Estimate
+from habitatrf.survey.strata_map import StrataMap
+from habitatrf.survey.structures import on_structures, structure_strata
+
+_OPTIONS = {
+    *("stratum", "count", "effort", "effort_unit", "size", "size_unit", "year", "block"),
+    *("calibration", "design_effect", "substitute", "merge", "leave_out", "unsampled"),
+    *("single_sample", "density_per"),
+}
+
+
+def estimate_survey(
+    settings: EstimateSettings, strata_source: TableSource, structures: Path | None = None
+) -> Estimate:
+    """`structures` is a table of their counts by stratum and size."""
+    strata_map = StrataMap.open(strata_source.path) if is_raster(strata_source.path) else None
+    strata = strata_map.table if strata_map else strata_source.table()
+    options, estimator = settings.model_dump(include=_OPTIONS), settings.estimator or "ratio"
+    if settings.species:
+        rows = filter_census(settings.table(), settings.where or {}, settings.where_not or {})
+        samples = census_samples(rows, settings.species, occurrence=settings.occurrence)
+        strata, estimator = census_strata(strata), settings.estimator or "two_stage"
+        options["density_per"] = settings.density_per or PER_SAMPLE
+    else:
+        samples = read_samples(settings, strata_map, drop_outside=settings.drop_outside)
+    if has_column(samples, "SPECIES_CD") and has_column(strata, "NTOT"):
+        raise InputError(
+            f'{settings.path} is a visual census. Name one, as in --species "OCY CHRY".'
+        )
+    if not (settings.on_structures and structures):
+        return estimate_total(samples, strata, estimator, **options)
+    tally, by = read_own_table(structures), settings.structures_by
+    sizes = labels(samples, settings.on_structures, like=tally["size"])
+    parts = [samples[sizes.isna()], on_structures(samples[sizes.notna()], strata, by, sizes)]
+    both = pd.concat([strata, structure_strata(tally, strata, by)], ignore_index=True)
+    return estimate_total([part for part in parts if len(part)], both, estimator, **options)
+
+
+def groupings(settings: EstimateSettings, estimate: Estimate) -> list[str]:
+    """By default, those of the published table: region, then habitat."""
+    known = set(map(plain_label, estimate.groupings))
+    return settings.by or [name for name in ("region", "habitat") if name in known] or ["stratum"]
 
 
 class EstimateStage(Stage):
     name = "estimate"
-    outputs = ()
+    needs = ("strata", "structures")
+    outputs = OUTPUTS
 
     def wanted(self) -> bool:
-        return False
+        return self.study.estimate is not None
+
+    def settings(self) -> Any:
+        return self.study.estimate
+
+    def prepare(self) -> list[str]:
+        settings = self.study.estimate
+        assert settings
+        samples = read_samples(settings, None)
+        if not settings.species:
+            filled_counts(samples, settings.count)
+        return [f"Counts for the estimate: {len(samples):,} rows"]
 
     def execute(self) -> dict[str, Any]:
-        return {}
+        settings, folder = self.study.estimate, self.run.folder
+        assert settings
+        strata = settings.strata or TableSource(path=folder / STRATA_MAP)
+        estimate = estimate_survey(settings, strata, folder / STRUCTURE_COUNTS)
+        return {"estimate": write_estimate(estimate, groupings(settings, estimate), folder)}
+
+    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
+        return describe_estimate(summary["estimate"])
+
+    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
+        return abundance_chapters(summary["estimate"], self.run.folder)

@@ -2,6 +2,8 @@
 
 from typing import Any
 
+import geopandas as gpd
+import numpy as np
 import pandas as pd
 
 from habitatrf.covariates.observations import (
@@ -10,22 +12,28 @@ from habitatrf.covariates.observations import (
     locate_records,
     summarise_records,
 )
-from habitatrf.errors import InputError, warn
+from habitatrf.errors import InputError, note, warn
 from habitatrf.forest.ensemble import EnsembleForest
-from habitatrf.io.files import remove
+from habitatrf.forest.folds import check_folds, deal_folds, spatial_blocks
+from habitatrf.insight import reliability, scores_by_group
 from habitatrf.io.stack import open_stack
-from habitatrf.io.tables import write_table
+from habitatrf.io.tables import read_own_table, write_table
+from habitatrf.report.maps import map_axes, plot_samples
+from habitatrf.report.model_plots import plot_reliability, plot_roc
+from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
+from habitatrf.report.style import new_axes
 from habitatrf.study.stack_stage import STACK, layer_settings
-from habitatrf.study.stage import Stage
+from habitatrf.study.stage import Run, Stage
 
 MODEL, SAMPLES = "model", "samples.csv"
+_BY_DATASET = "metrics_by_dataset.csv"
 _USEFUL_AUC = 0.7
 
 
 class FitStage(Stage):
     name = "fit"
     uses = ("stack",)
-    outputs = (MODEL, SAMPLES, "rejected.csv", "metrics.csv")
+    outputs = (MODEL, SAMPLES, "rejected.csv", "metrics.csv", _BY_DATASET)
 
     def settings(self) -> Any:
         layers = [layer_settings(self.run, name) for name in self.study.covariates]
@@ -38,6 +46,12 @@ class FitStage(Stage):
         located = [locate_records(dataset, self.run.frame) for dataset in self.datasets]
         total = summarise_records(pd.concat(located))
         _require_both_classes(total)
+        usable = pd.concat(located).query("reason == ''")
+        if self.study.forest.folds != "random":
+            groups, n_folds = fold_groups(self.run, usable)
+            presence = (usable["response"] > 0).to_numpy()
+            folds = deal_folds(presence, groups, n_folds, np.random.default_rng(self.study.seed))
+            check_folds(folds, presence, n_folds)
         self.run.class_sizes = (total["absences"], total["presences"])
         return [
             f"{part['dataset'].iloc[0]}: {describe_rows(summarise_records(part))}"
@@ -58,18 +72,25 @@ class FitStage(Stage):
         _require_both_classes(total)
 
         samples = records[records["reason"] == ""].drop(columns="reason")
-        categorical = [name for name in names if self.study.covariates[name].categorical]
+        self._require_depths_down(samples)
+        groups, n_forests = fold_groups(self.run, samples)
         model = EnsembleForest(
-            **self.study.forest.model_dump(), categorical=categorical, random_state=self.study.seed
+            n_forests,
+            **self.study.forest.model_dump(
+                include={"n_trees", "max_features", "max_per_class", "grower"}
+            ),
+            categorical=self.study.categorical,
+            random_state=self.study.seed,
         )
-        checkpoint = self.run.work_folder("forests", self.run.fingerprints[self.name])
-        model.fit(samples[names], samples["response"] > 0, samples["cell"], checkpoint=checkpoint)
+        model.fit(samples[names], samples["response"] > 0, groups, checkpoint=self.scratch())
         metrics = model.metrics_
         write_table(
             samples.assign(fold=model.folds_ + 1, probability=model.oof_probability_),
             folder / SAMPLES,
         )
         write_table(metrics.reset_index(), folder / "metrics.csv")
+        by_set = scores_by_group(model.oof_probability_, samples["response"], samples["dataset"])
+        write_table(by_set.rename(columns={"group": "dataset"}), folder / _BY_DATASET)
         model.save(folder / MODEL)
         pooled = metrics.loc["pooled"].drop("n").to_dict()
         if pooled["auc"] < _USEFUL_AUC:
@@ -78,9 +99,6 @@ class FitStage(Stage):
                 "this map."
             )
         return {"auc": pooled["auc"], "metrics": pooled, "rows": total, "datasets": by_dataset}
-
-    def tidy(self) -> None:
-        remove(self.run.work / "forests")
 
     def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
         lines = [("Samples", describe_rows(summary["rows"]))]
@@ -93,6 +111,87 @@ class FitStage(Stage):
             *lines,
             ("Held-out skill", f"AUC {summary['auc']:.3f}, TSS {summary['metrics']['tss']:.3f}"),
         ]
+
+    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
+        samples = read_own_table(self.run.folder / SAMPLES)
+        counts = pd.DataFrame(summary["datasets"]).T.drop(columns="dropped_by_reason")
+        drawn = plot_samples(samples, self.run.frame, map_axes())
+        blocks: list[Block] = [
+            Picture.of(drawn, "The samples that trained the model."),
+            Table(counts.rename_axis("data set").reset_index(), "rejected.csv lists dropped rows."),
+        ]
+        return [Chapter("Samples", blocks), Chapter("Skill", self._skill(samples))]
+
+    def _skill(self, samples: pd.DataFrame) -> list[Block]:
+        folder, forest = self.run.folder, self.study.forest
+        cutoffs = self.run.summaries["cutoffs"]["cutoffs"]
+        roc = plot_roc(
+            samples["probability"],
+            samples["response"],
+            new_axes(),
+            folds=samples["fold"],
+            cutoffs=cutoffs,
+        )
+        # Presence-only rows would raise every observed share.
+        surveyed = samples[samples.groupby("dataset")["response"].transform("min") == 0]
+        curve = plot_reliability(
+            reliability(surveyed["probability"], surveyed["response"]), new_axes()
+        )
+        pictures = [
+            Picture.of(roc, "ROC curves of each forest (thin) and of all, with the cutoffs."),
+            Picture.of(
+                curve,
+                "Reliability, without presence-only sets. Bags are balanced, so the score ranks "
+                "places and need not follow the diagonal.",
+            ),
+        ]
+        by_set, by_forest = (
+            _in_capitals(read_own_table(folder / name)) for name in (_BY_DATASET, "metrics.csv")
+        )
+        return [
+            f"Each sample is scored by the one forest that never saw it. {forest.fold_words}",
+            Gallery(pictures),
+            Table(by_set, "By data set, at the pooled threshold. An AUC needs absences."),
+            Table(by_forest, "By forest", folded=True),
+        ]
+
+    def _require_depths_down(self, samples: pd.DataFrame) -> None:
+        bands = self.study.strata.depth
+        if bands and bands.breaks[0] >= 0 and (samples[bands.covariate] < 0).mean() > 0.5:
+            now = self.study.covariates[bands.covariate].elevation
+            raise InputError(
+                f"covariates.{bands.covariate} is negative at most samples, but the "
+                "strata's depths "
+                f"are positive down. Set elevation = {str(not now).lower()} for it."
+            )
+
+
+def _in_capitals(scores: pd.DataFrame) -> pd.DataFrame:
+    return scores.rename(
+        columns={name: name.upper() for name in ("auc", "tss", "rmse", "ppv", "npv")}
+    )
+
+
+def fold_groups(run: Run, samples: pd.DataFrame) -> tuple[np.ndarray, int]:
+    """A number shared by the rows that must stay in one fold, and how many folds there are."""
+    forest, frame = run.study.forest, run.frame
+    if forest.folds == "dataset":
+        groups, names = pd.factorize(samples["dataset"])
+        if len(names) < 2:
+            raise InputError('forest.folds = "dataset" needs two data sets or more.')
+        if len(names) < forest.n_forests:
+            note(f"With a fold for each data set there are {len(names)} forests.")
+        return groups, min(len(names), forest.n_forests)
+    if forest.folds == "random":
+        return pd.factorize(samples["cell"])[0], forest.n_forests
+    centres = gpd.GeoSeries.from_xy(*frame.centres(samples["cell"]), crs=frame.crs)
+    groups = spatial_blocks(centres, forest.block_km)
+    if groups.max() + 1 < forest.n_forests:
+        raise InputError(
+            f"The samples lie in {groups.max() + 1} blocks of {forest.block_km:g} km, too few for "
+            f"{forest.n_forests} folds. Lower forest.block_km or forest.n_forests."
+        )
+    return groups, forest.n_forests
 
 
 def describe_rows(rows: dict[str, Any]) -> str:

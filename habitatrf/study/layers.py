@@ -3,32 +3,42 @@
 from collections.abc import Mapping
 
 import dask.array as da
+import geopandas as gpd
 import numpy as np
 import xarray as xr
 
-from habitatrf.covariates.distance import distance_to_features
+from habitatrf.covariates.distance import distance_to, distance_to_features
 from habitatrf.covariates.interior import inside_polygons
 from habitatrf.covariates.resample import resample
 from habitatrf.covariates.sea_floor import sea_floor
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
-from habitatrf.io.files import expand
 from habitatrf.study.covariate_settings import Covariate
 from habitatrf.study.settings import Domain
 
 
-def build_layers(frame: Frame, covariates: Mapping[str, Covariate]) -> dict[str, xr.DataArray]:
+def build_layers(
+    frame: Frame, covariates: Mapping[str, Covariate], structures: gpd.GeoDataFrame | None = None
+) -> dict[str, xr.DataArray]:
     layers: dict[str, xr.DataArray] = {}
     for name in sorted(covariates, key=lambda name: bool(covariates[name].ocean)):
-        layers[name] = build_layer(frame, name, covariates[name], layers)
+        layers[name] = build_layer(frame, name, covariates[name], layers, structures)
     return {name: layers[name] for name in covariates}
 
 
 def build_layer(
-    frame: Frame, name: str, covariate: Covariate, others: Mapping[str, xr.DataArray]
+    frame: Frame,
+    name: str,
+    covariate: Covariate,
+    others: Mapping[str, xr.DataArray],
+    structures: gpd.GeoDataFrame | None = None,
 ) -> xr.DataArray:
     try:
-        layer = _layer(frame, covariate, others)
+        if covariate.structures:
+            sizes = None if "all" in covariate.structures else {"size": covariate.structures}
+            layer = distance_to(frame, structures, where=sizes)
+        else:
+            layer = _layer(frame, covariate, others)
     except InputError as error:
         raise InputError(f"covariates.{name}: {error}") from None
     return layer.rename(name).assign_attrs({"units": covariate.units} if covariate.units else {})
@@ -41,11 +51,12 @@ def _layer(frame: Frame, covariate: Covariate, others: Mapping[str, xr.DataArray
     if covariate.ocean:
         return sea_floor(
             frame,
-            [file for pattern in covariate.ocean for file in expand(pattern)],
+            covariate.ocean,
             others[covariate.depth],
             variable=None if covariate.variable is None else str(covariate.variable),
             fill_gaps=covariate.fill_gaps,
             crs=covariate.crs,
+            nodata=covariate.nodata,
         )
     assert covariate.raster
     layer = resample(

@@ -3,32 +3,47 @@
 import re
 import tomllib
 from collections.abc import Mapping, Sequence
-from typing import Any
+from pathlib import Path
+from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
 from habitatrf.errors import InputError, suggest
 from habitatrf.io.files import PathLike, existing, read_text, require_version
+from habitatrf.study.section import Section
 from habitatrf.study.settings import FORMAT_VERSION, Study
+
+AnySection = TypeVar("AnySection", bound=Section)
 
 
 def load_study(path: PathLike, overrides: Sequence[str] = ()) -> Study:
     """`overrides` are texts such as "forest.n_trees=100"."""
     path = existing(path)
+    return checked(Study, read_settings(path, overrides), f"{path}: ", path.absolute().parent)
+
+
+def read_settings(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
     try:
         content = tomllib.loads(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
-            f'{path} is not valid TOML: {error}. Put text in "quotes", and write paths with / '
-            "rather than \\."
+            f'{path} is not valid TOML: {error}. Put text in straight "quotes", and write paths '
+            "with / rather than \\."
         ) from None
     for override in overrides:
         _apply(content, override)
     require_version(path, content.get("format_version", 1), FORMAT_VERSION)
+    return content
+
+
+def checked(
+    kind: type[AnySection], content: Any, origin: str = "", folder: Path = Path()
+) -> AnySection:
+    """Settings from a file or from a command's options. Paths are relative to `folder`."""
     try:
-        return Study.model_validate(content, context={"folder": path.absolute().parent})
+        return kind.model_validate(content, context={"folder": folder})
     except ValidationError as error:
-        raise InputError(f"{path}: {_explain(error.errors()[0], content)}") from None
+        raise InputError(f"{origin}{_explain(error.errors()[0], content)}") from None
 
 
 def _apply(content: dict[str, Any], override: str) -> None:

@@ -1,5 +1,6 @@
 """The stage that maps the probability."""
 
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -8,11 +9,14 @@ import xarray as xr
 from habitatrf.errors import InputError, warn
 from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.forest.predict import DOMAIN, predict_map
-from habitatrf.io.files import remove
+from habitatrf.frame import Frame
 from habitatrf.io.geotiff import write_geotiff
 from habitatrf.io.layer_store import LayerStore
 from habitatrf.io.stack import open_stack
-from habitatrf.report.maps import save_probability_map
+from habitatrf.report.images import save_png
+from habitatrf.report.maps import map_axes, plot_probability, plot_uncertainty
+from habitatrf.report.page import Chapter, Picture
+from habitatrf.report.style import figure_of
 from habitatrf.study.fit_stage import MODEL
 from habitatrf.study.stack_stage import STACK, layer_settings
 from habitatrf.study.stage import Stage
@@ -31,10 +35,8 @@ class PredictStage(Stage):
         return layer_settings(self.run, DOMAIN)
 
     def execute(self) -> dict[str, Any]:
-        folder, frame = self.run.folder, self.run.frame
-        key = self.run.fingerprint(self.run.fingerprints[self.name], frame.chunks)
-        store = LayerStore(self.run.work_folder("maps", key))
-        self._predict_into(store)
+        folder, frame, store = self.run.folder, self.run.frame, self.store()
+        predict_into(store, EnsembleForest.load(folder / MODEL), open_stack(folder / STACK))
         mapped = store.summary("probability")["valid_cells"]
         domain = self.run.summaries["stack"]["domain_cells"]
         if not mapped:
@@ -47,13 +49,8 @@ class PredictStage(Stage):
                 "lack a covariate, so they are in no map and no stratum. If they are sea, set "
                 "fill_gaps."
             )
-        for name in ("probability", "probability_sd"):
-            write_geotiff(frame.wrap(store.open(name), name), folder / f"{name}.tif")
-        save_probability_map(folder / PROBABILITY, folder / "probability.png")
+        write_probability(store, frame, folder)
         return {"mapped_cells": mapped}
-
-    def tidy(self) -> None:
-        remove(self.run.work / "maps")
 
     def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
         return [
@@ -64,19 +61,38 @@ class PredictStage(Stage):
             )
         ]
 
-    def _predict_into(self, store: LayerStore) -> None:
-        stack, model = (
-            open_stack(self.run.folder / STACK),
-            EnsembleForest.load(self.run.folder / MODEL),
-        )
-        for place, levels in model.levels_.items():
-            _warn_of_unseen(stack[model.feature_names_in_[place]], stack[DOMAIN], levels)
-        maps = predict_map(model, stack)
-        store.write({str(name): layer for name, layer in maps.items()}, description="Predicting")
+    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
+        folder = self.run.folder
+        blocks = [
+            Picture.of(
+                plot_probability(folder / PROBABILITY, map_axes()),
+                "The mean over forests. It ranks places, and is no calibrated frequency.",
+            ),
+            Picture.of(
+                plot_uncertainty(folder / "probability_sd.tif", map_axes()),
+                "How far the forests differ. It shows stability, and is no confidence interval.",
+            ),
+        ]
+        return [Chapter("Probability", blocks)]
 
 
-def _warn_of_unseen(layer: xr.DataArray, domain: xr.DataArray, levels: list[float]) -> None:
-    unseen = ((domain > 0) & layer.notnull() & ~layer.isin(levels)).data
+def predict_into(store: LayerStore, model: EnsembleForest, stack: xr.Dataset) -> None:
+    maps = predict_map(model, stack)
+    for place, levels in model.levels_.items():
+        _warn_of_unseen(stack[model.feature_names_in_[place]], stack.get(DOMAIN, 1), levels)
+    store.write({str(name): layer for name, layer in maps.items()}, description="Predicting")
+
+
+def write_probability(store: LayerStore, frame: Frame, folder: Path) -> None:
+    for name in ("probability", "probability_sd"):
+        write_geotiff(frame.wrap(store.open(name), name), folder / f"{name}.tif")
+    save_png(
+        figure_of(plot_probability(folder / PROBABILITY, map_axes())), folder / "probability.png"
+    )
+
+
+def _warn_of_unseen(layer: xr.DataArray, domain: xr.DataArray | int, levels: list[float]) -> None:
+    unseen = (layer.notnull() & (domain > 0) & ~layer.isin(levels)).data
     counts: list[int] = []
     jobs = [
         Job(np.count_nonzero, [(unseen.name, *block)]) for block in np.ndindex(unseen.numblocks)

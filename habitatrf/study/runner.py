@@ -1,33 +1,20 @@
 """Running a study: only what is missing or outdated is done."""
 
-import platform
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
-from importlib.metadata import version
 from pathlib import Path
 from typing import Any
 
-from habitatrf import __version__
 from habitatrf.errors import InputError, Messages, collect_messages, require_choice, warn
 from habitatrf.io.files import PathLike, write_json
+from habitatrf.progress import announce
+from habitatrf.report.provenance import versions
 from habitatrf.study.cost import estimate_cost
 from habitatrf.study.folder import FORMAT_VERSION, SUMMARY, Record, RunFolder
 from habitatrf.study.loading import load_study
 from habitatrf.study.stage import Run, Stage
 from habitatrf.study.stages import STAGES
-
-_LIBRARIES = (
-    "numpy",
-    "numba",
-    "scipy",
-    "scikit-learn",
-    "xarray",
-    "dask",
-    "pyproj",
-    "rasterio",
-    "shapely",
-)
 
 
 @dataclass
@@ -91,6 +78,7 @@ class Runner:
             self.run = Run(load_study(study, overrides), folder.expanduser().absolute())
         self.folder = RunFolder(self.run.folder)
         self.stages = [kind(self.run) for kind in STAGES]
+        self.run.stages = {stage.name: stage for stage in self.stages}
         self.asked = self._with_prerequisites(last)
         self.messages: dict[str, Messages] = {}
         self.records: dict[str, Record] = {}
@@ -114,6 +102,9 @@ class Runner:
 
     def execute(self) -> Outcome:
         self.run.checksums.save()
+        for messages in self.messages.values():
+            for message in messages.warnings:
+                announce(message)  # before the work, while it costs nothing to stop and mend
         for stage in reversed(self.stages):
             if stage.name not in self.records:
                 self.folder.withdraw(stage)
@@ -156,7 +147,9 @@ class Runner:
             return list(wanted.values())
         require_choice("stage", last, [stage.name for stage in self.stages])
         if last not in wanted:
-            raise InputError(f"The study file has no [{last}] section. Add one.")
+            raise InputError(
+                f"The study file does not ask for the {last} stage. Add or switch on [{last}]."
+            )
         names = {last}
         for stage in reversed(wanted.values()):
             if stage.name in names:
@@ -192,10 +185,9 @@ class Runner:
                 for text in getattr(source, kind)
             )
             summary[kind] = list(dict.fromkeys(every))
-        versions = {name: version(name) for name in _LIBRARIES}
         return summary | {
             "seconds": {name: record.seconds for name, record in records.items()},
             "settings": self.run.study.model_dump(exclude_none=True),
-            "versions": {"habitatrf": __version__, "python": platform.python_version(), **versions},
+            "versions": versions(),
             "input_checksums": self.run.inputs,
         }

@@ -40,6 +40,7 @@ class Section(BaseModel):
 
 
 def _beside_study(path: Path, info: ValidationInfo) -> Path:
+    path = Path(str(path).replace("\\", "/"))  # a study written on Windows runs anywhere
     return Path((info.context or {}).get("folder", ".")) / path.expanduser()
 
 

@@ -14,9 +14,14 @@ from habitatrf.strata.cutoffs import CALIBRATED_RULES
 from habitatrf.strata.stratify import band_names
 from habitatrf.strata.thresholds import DESIGN_RULES
 from habitatrf.study.covariate_settings import Covariate
-from habitatrf.study.forest_settings import ForestSettings, InsightSettings
+from habitatrf.study.forest_settings import (
+    ForestSettings,
+    InsightSettings,
+    Scenario,
+    TuningSettings,
+)
 from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section
-from habitatrf.study.sources import Features, FileSource, Observations
+from habitatrf.study.sources import Features, FileSource, Observations, require_distinct_labels
 from habitatrf.study.structure_settings import StructureSettings
 from habitatrf.study.survey_settings import DesignSettings, EstimateSettings
 
@@ -115,8 +120,14 @@ class Study(Section):
     strata: StrataSettings = StrataSettings()
     structures: StructureSettings | None = None
     insight: InsightSettings = InsightSettings()
+    tuning: TuningSettings | None = None
+    scenarios: dict[str, Scenario] = {}
     design: DesignSettings | None = None
     estimate: EstimateSettings | None = None
+
+    @property
+    def categorical(self) -> list[str]:
+        return [name for name, covariate in self.covariates.items() if covariate.categorical]
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
@@ -131,6 +142,9 @@ class Study(Section):
             for name, item in self.covariates.items()
             if item.ocean
         }
+        for scenario, changes in self.scenarios.items():
+            check_layer_name(scenario)
+            uses |= {f"scenarios.{scenario}.add.{name}": name for name in changes.add}
         if self.strata.depth:
             uses["strata.depth.covariate"] = self.strata.depth.covariate
         for key, name in uses.items():
@@ -140,7 +154,10 @@ class Study(Section):
                 )
             if key.startswith("covariates") and not self.covariates[name].raster:
                 raise ValueError(f"{key} must name a raster covariate.")
-        labels = [item.label for item in self.observations]
-        for label in {label for label in labels if labels.count(label) > 1}:
-            raise ValueError(f"observations: two data sets are called {label!r}. Give each a name.")
+        for name, item in self.covariates.items():
+            if item.structures and not self.structures:
+                raise ValueError(f"covariates.{name}.structures needs a [structures] section.")
+        if self.estimate and self.estimate.on_structures and not self.structures:
+            raise ValueError("estimate.on_structures needs a [structures] section.")
+        require_distinct_labels("observations", [item.label for item in self.observations])
         return self

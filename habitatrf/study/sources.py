@@ -8,12 +8,15 @@ import pandas as pd
 from pydantic import model_validator
 
 from habitatrf.covariates.observations import DataSet
-from habitatrf.io.columns import counts, matches_filters, presences
+from habitatrf.io.columns import counts, find_column, has_column, plain_label, presences
 from habitatrf.io.features import read_features
+from habitatrf.io.filters import matches_filters
 from habitatrf.io.points import read_points
 from habitatrf.io.table_options import TableOptions
 from habitatrf.io.tables import read_table
 from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section
+
+_GBIF_STATUS = "occurrenceStatus"
 
 
 class TableSource(Section):
@@ -46,6 +49,12 @@ class FileSource(TableSource):
     where: dict[str, Any] | None = None
     where_not: dict[str, Any] | None = None
 
+    def points(self) -> gpd.GeoDataFrame:
+        """Every row, unfiltered."""
+        return read_points(
+            self.path, x=self.x, y=self.y, crs=self.crs, layer=self.layer, **self.table_options
+        )
+
 
 class Features(FileSource):
     """Points, lines, polygons, or the chosen cells of a raster."""
@@ -54,6 +63,7 @@ class Features(FileSource):
     above: float | None = None
     below: float | None = None
     values: list[float] | None = None
+    nodata: float | None = None
 
     def read(self) -> gpd.GeoDataFrame:
         options = {key: getattr(self, key) for key in Features.model_fields if key != "path"}
@@ -81,13 +91,20 @@ class Observations(FileSource):
         return self.name or self.path.name
 
     def read(self) -> DataSet:
-        points = read_points(
-            self.path, x=self.x, y=self.y, crs=self.crs, layer=self.layer, **self.table_options
-        )
+        points = self.points()
         wanted = matches_filters(points, self.where, self.where_not)
         response = np.ones(len(points))
         if self.count:
             response[wanted] = counts(points[wanted], self.count)
         elif self.presence:
             response[wanted] = presences(points[wanted], self.presence)
+        if not self.presence and has_column(points, _GBIF_STATUS):
+            # GBIF lists absences among its records, and leaves their counts blank.
+            absent = points[find_column(points, _GBIF_STATUS)].map(plain_label) == "absent"
+            response[absent.to_numpy(bool)] = 0
         return DataSet(self.label, points, response, wanted, self.presence_only)
+
+
+def require_distinct_labels(key: str, labels: list[str]) -> None:
+    for label in {label for label in labels if labels.count(label) > 1}:
+        raise ValueError(f"{key}: two are called {label!r}. Give each a name.")

@@ -6,6 +6,8 @@ from habitatrf.errors import InputError, note
 from habitatrf.forest.predict import DOMAIN
 from habitatrf.io.layer_store import LayerStore
 from habitatrf.io.stack import assemble_stack, dismantle_stack
+from habitatrf.report.maps import map_axes, plot_covariate
+from habitatrf.report.page import Chapter, Gallery, Picture
 from habitatrf.study.layers import build_domain, build_layer, build_layers
 from habitatrf.study.stage import Run, Stage
 
@@ -19,7 +21,8 @@ def layer_settings(run: Run, name: str) -> list[Any]:
         return [study.domain, *(layer_settings(run, used) for used in study.domain.ranges)]
     covariate = study.covariates[name]
     depth = layer_settings(run, covariate.depth) if covariate.ocean else None
-    return [name, study.frame.model_dump(exclude={"chunks"}), covariate, depth]
+    structures = study.structures if covariate.structures else None
+    return [name, study.frame.model_dump(exclude={"chunks"}), covariate, depth, structures]
 
 
 class StackStage(Stage):
@@ -31,7 +34,9 @@ class StackStage(Stage):
 
     def prepare(self) -> list[str]:
         frame, covariates = self.run.frame, self.study.covariates
-        self.layers = build_layers(frame, covariates)
+        merging = any(covariate.structures for covariate in covariates.values())
+        structures = self.run.structures.structures if merging else None
+        self.layers = build_layers(frame, covariates, structures)
         self.unfilled = {
             name: build_layer(
                 frame, name, covariate.model_copy(update={"fill_gaps": 0}), self.layers
@@ -74,6 +79,18 @@ class StackStage(Stage):
             ("Stack", f"{len(summary['covariates'])} covariates on {rows:,} x {columns:,} cells")
         ]
 
+    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
+        pictures = []
+        for name, covariate in self.study.covariates.items():
+            ax = plot_covariate(
+                self.run.folder / STACK, name, map_axes(5), categorical=covariate.categorical
+            )
+            filled = summary["covariates"][name]["filled_cells"]
+            caption = f"{filled:,} empty cells were filled from their neighbours." * bool(filled)
+            is_distance = covariate.distance_to or covariate.structures
+            pictures.append(Picture.of(ax, "Distance to the nearest." if is_distance else caption))
+        return [Chapter("Covariates", [Gallery(pictures)])]
+
     def _keys(self) -> dict[str, str]:
         return {
             name: self.run.fingerprint(self.study.frame, layer_settings(self.run, name))
@@ -86,7 +103,8 @@ class StackStage(Stage):
             if most < lowest or least > highest:
                 raise InputError(
                     f"domain.ranges.{name} = [{lowest:g}, {highest:g}] leaves no cell: {name} runs "
-                    f"from {least:.6g} to {most:.6g}. If it holds heights, set elevation = true."
+                    f"from {least:.6g} to {most:.6g}. Check its sign: elevation = true is for "
+                    "heights, and not for depths."
                 )
         for name, covariate in self.study.covariates.items():
             if not summaries[name]["valid_cells"]:
@@ -101,6 +119,13 @@ class StackStage(Stage):
                     f"{name}: {filled:,} empty cells were filled from within {covariate.fill_gaps}."
                 )
         if not summaries[DOMAIN]["valid_cells"]:
+            signs = [
+                f" {name} has negative values: if it holds heights, set elevation = true."
+                for name, (lowest, _) in self.study.domain.ranges.items()
+                if self.study.covariates[name].raster
+                and summaries[name]["actual_range"][0] < 0 <= lowest
+            ]
             raise InputError(
                 "The domain holds no cell of the frame. Check within, outside and ranges."
+                + "".join(signs)
             )

@@ -11,9 +11,11 @@ from typing import Any, ClassVar
 from pydantic import BaseModel
 
 from habitatrf import __version__
+from habitatrf.covariates.structures import MergedStructures
 from habitatrf.frame import Frame
 from habitatrf.io.checksums import Checksums
 from habitatrf.io.files import expand, remove
+from habitatrf.io.layer_store import LayerStore
 from habitatrf.report.page import Chapter
 from habitatrf.study.settings import Study
 
@@ -26,6 +28,7 @@ class Run:
 
     study: Study
     folder: Path
+    stages: dict[str, "Stage"] = field(default_factory=dict)
     summaries: dict[str, dict[str, Any]] = field(default_factory=dict)  # of finished stages
     fingerprints: dict[str, str] = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)  # each input file's checksum
@@ -37,16 +40,14 @@ class Run:
         """Where unfinished results wait, under no name that a finished one has."""
         return self.folder / WORK
 
-    def work_folder(self, kind: str, key: str) -> Path:
-        """A place for one attempt's partial results. Those of other attempts are removed."""
-        for other in (self.work / kind).glob("*"):
-            if other.name != key:
-                remove(other)
-        return self.work / kind / key
-
     @cached_property
     def frame(self) -> Frame:
         return self.study.frame.build()
+
+    @cached_property
+    def structures(self) -> MergedStructures:
+        assert self.study.structures
+        return self.study.structures.merge()
 
     @cached_property
     def checksums(self) -> Checksums:
@@ -98,8 +99,20 @@ class Stage(ABC):
     def execute(self) -> dict[str, Any]:
         """Write the outputs, and return this stage's part of summary.json."""
 
-    def tidy(self) -> None:  # noqa: B027
+    def scratch(self) -> Path:
+        """A place for this attempt's partial results. Those of other attempts are removed."""
+        key = self.run.fingerprints[self.name]
+        for other in (self.run.work / self.name).glob("*"):
+            if other.name != key:
+                remove(other)
+        return self.run.work / self.name / key
+
+    def store(self) -> LayerStore:
+        return LayerStore(self.scratch() / f"chunks-{self.run.frame.chunks}")
+
+    def tidy(self) -> None:
         """Remove what was kept for resuming, once the stage is on record as done."""
+        remove(self.run.work / self.name)
 
     def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
         """Labelled lines for the closing summary."""

@@ -2,10 +2,12 @@
 
 from habitatrf.study.design_stage import DesignStage
 from habitatrf.study.estimate_stage import EstimateStage
+from habitatrf.study.extrapolation_stage import ExtrapolationStage, FlaggingStage
 from habitatrf.study.fit_stage import FitStage
-from habitatrf.study.insight_stage import InsightStage
+from habitatrf.study.insight_stage import InsightStage, TuningStage
 from habitatrf.study.predict_stage import PredictStage
 from habitatrf.study.report_stage import ReportStage
+from habitatrf.study.scenario_stage import ScenarioStage
 from habitatrf.study.stack_stage import StackStage
 from habitatrf.study.stage import Stage
 from habitatrf.study.strata_stage import CutoffsStage, StrataStage
@@ -20,6 +22,10 @@ STAGES: tuple[type[Stage], ...] = (
     StructuresStage,
     DesignStage,
     EstimateStage,
+    TuningStage,
     InsightStage,
+    ExtrapolationStage,
+    FlaggingStage,
+    ScenarioStage,
     ReportStage,
 )

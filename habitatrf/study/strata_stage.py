@@ -7,12 +7,16 @@ import pandas as pd
 from habitatrf.covariates.observations import join_covariates, locate_records, summarise_records
 from habitatrf.errors import InputError
 from habitatrf.forest.ensemble import EnsembleForest
-from habitatrf.io.geotiff import open_geotiff, write_geotiff
+from habitatrf.io.geotiff import open_geotiff, with_sidecars, write_geotiff
 from habitatrf.io.stack import open_stack
 from habitatrf.io.tables import read_own_table, write_table
-from habitatrf.report.maps import save_strata_map
+from habitatrf.report.images import save_png
+from habitatrf.report.maps import map_axes, plot_strata
+from habitatrf.report.model_plots import plot_ordinal_fit
+from habitatrf.report.page import Block, Chapter, Picture
+from habitatrf.report.style import figure_of, new_axes
 from habitatrf.strata.classes import classify
-from habitatrf.strata.cutoffs import CALIBRATED_RULES, fit_cutoffs
+from habitatrf.strata.cutoffs import CALIBRATED_RULES, CutoffFit, fit_cutoffs
 from habitatrf.strata.regions import Regions
 from habitatrf.strata.stratify import stratify
 from habitatrf.strata.thresholds import design_thresholds
@@ -22,6 +26,13 @@ from habitatrf.study.stack_stage import STACK
 from habitatrf.study.stage import Stage
 
 CUTOFF_SITES, STRATA_MAP, STRATA_TABLE = "cutoff_sites.csv", "strata.tif", "strata.csv"
+_RULE_WORDS = {
+    "fixed": "they are set in the study file.",
+    "nested": "where sensitivity + specificity peaks below, and above, its overall peak.",
+    "mirror": "where sensitivity + specificity peaks, and one minus that.",
+    "crossing": "where a higher class of counts becomes more likely than not.",
+    "intercept": "the ordinal regression's intercepts, transformed back.",
+}
 
 
 class CutoffsStage(Stage):
@@ -64,6 +75,25 @@ class CutoffsStage(Stage):
             parts[place] += f" (95%: {lower:.3f}-{upper:.3f})"
         return [("Cutoffs", f"{' and '.join(parts)}, {fit['rule']}")]
 
+    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
+        fit = summary["cutoff_fit"]
+        blocks: list[Block] = [f"{self.describe(summary)[0][1]}: {_RULE_WORDS[fit['rule']]}"]
+        if fit["rule"] in CALIBRATED_RULES:
+            sites = read_own_table(self.run.folder / CUTOFF_SITES).dropna(subset="count_class")
+            model = CutoffFit(
+                cutoffs=summary["cutoffs"],
+                classes=sites["count_class"].to_numpy(int),
+                **{key: value for key, value in fit.items() if key != "rows"},
+            )
+            caption = (
+                f"The ordinal fit to {len(sites):,} counted sites, shown above it by their count's "
+                f"class ({', '.join(map(str, fit['class_sizes']))} sites; {fit['bins']} bins)."
+            )
+            blocks.append(
+                Picture.of(plot_ordinal_fit(model, sites["probability"], new_axes(8, 4)), caption)
+            )
+        return [Chapter("Cutoffs", blocks)]
+
     def _calibrate(self, samples: pd.DataFrame) -> dict[str, Any]:
         folder, names = self.run.folder, list(self.study.covariates)
         records = join_covariates([self.sites], open_stack(folder / STACK), names)
@@ -92,11 +122,8 @@ class StrataStage(Stage):
     needs = ("cutoffs", "predict")
     uses = ("stack",)
     outputs = (
-        *(
-            f"{name}{ending}"
-            for name in ("classes", "strata")
-            for ending in (".tif", ".tif.aux.xml", ".qml")
-        ),
+        *with_sidecars("classes.tif"),
+        *with_sidecars(STRATA_MAP),
         STRATA_TABLE,
         "strata.png",
     )
@@ -120,7 +147,7 @@ class StrataStage(Stage):
         write_geotiff(classes, folder / "classes.tif")
         write_geotiff(strata.map, folder / STRATA_MAP)
         write_table(strata.table, folder / STRATA_TABLE)
-        save_strata_map(folder / STRATA_MAP, strata.table, folder / "strata.png")
+        save_png(figure_of(plot_strata(folder / STRATA_MAP, map_axes())), folder / "strata.png")
         areas = strata.table.groupby("habitat")["area_km2"].sum()
         return {
             "n_strata": len(strata.table),

@@ -1,6 +1,7 @@
 """Dates as people and spreadsheets write them."""
 
 import re
+from collections.abc import Collection
 from datetime import date, datetime, timedelta
 
 ORDERS = ("mdy", "dmy", "ymd")
@@ -33,6 +34,18 @@ def parse_date(text: str, order: str) -> datetime | None:
         return datetime(*_year_month_day(text, order), hour, minute, second)
     except (ValueError, OverflowError):
         return None
+
+
+def read_dates(texts: Collection[str], order: str | None) -> list[dict[str, datetime | None]]:
+    """A column's dates under the order that fits most of it; two readings if that is unclear."""
+    readings = [
+        {text: parse_date(text, tried) for text in texts}
+        for tried in ([order] if order else ["mdy", "dmy"])
+    ]
+    best, *others = sorted(readings, key=lambda reading: list(reading.values()).count(None))
+    if not order and all(re.match(r"\d\d?\.\d\d?\.", text) for text in texts):
+        return [best] if None in readings[1].values() else readings[1:]  # dots put the day first
+    return [best, *(other for other in others if other != best and None not in other.values())]
 
 
 def _year_month_day(text: str, order: str) -> tuple[int, int, int]:

@@ -1,0 +1,27 @@
+"""The page that a stand-alone command ends with."""
+
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+from habitatrf.errors import Messages
+
+
+def finish_page(
+    folder: Path,
+    title: str,
+    chapters: list[Any],
+    options: dict[str, Any],
+    inputs: Iterable[Path | None],
+    messages: Messages,
+) -> None:
+    """Write report.html, with the warnings so far and what is needed to repeat the command."""
+    from habitatrf.io.checksums import Checksums
+    from habitatrf.report.page import write_page
+    from habitatrf.report.provenance import provenance
+
+    flat = options | options.get("table_options", {}) | {"table_options": None}
+    settings = {name: value for name, value in flat.items() if value is not None}
+    checksums = {str(path): Checksums(None).of(path) for path in inputs if path}
+    closing = provenance(settings, checksums, messages.notes)
+    write_page(folder / "report.html", title, [*chapters, closing], warnings=messages.warnings)

@@ -1,0 +1,201 @@
+"""Several registers of artificial structures as one layer."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, fields
+from typing import Any
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import shapely
+from scipy.spatial import KDTree
+
+from habitatrf.covariates.structure_sizes import BREAKS, SIZES, TONNES, size_structures
+from habitatrf.errors import InputError, note, require_choice, warn
+from habitatrf.frame import Frame, parse_crs
+from habitatrf.geodesy import Ellipsoid, wrap_longitude
+from habitatrf.io.columns import counts, labels, plain_label, row_numbers, source_of
+from habitatrf.io.features import read_rows
+from habitatrf.io.filters import Filter, matches_filters
+from habitatrf.io.misplaced import require_right_way_round
+from habitatrf.io.projection import Projection, projection_onto
+from habitatrf.units import to_metres
+
+_WGS84 = "EPSG:4326"
+_STILL_THERE = ("no", "n", "false", "0", "none", "-")
+FILTERED, REMOVED, UNPLACED, CROSS_LISTED = REASONS = (
+    "filtered out",
+    "removed",
+    "no coordinates",
+    "cross-listed",
+)
+
+
+@dataclass(frozen=True)
+class Register:
+    source: Any  # a file or a GeoDataFrame
+    removed: str | None = None
+    weight: str | None = None
+    weight_unit: str = "t"
+    type: str | None = None
+    size: str | None = None
+    where: Filter | None = None
+    where_not: Filter | None = None
+    crs: Any = None
+
+
+@dataclass(frozen=True)
+class MergedStructures:
+    """Every row read is in `structures` or in `rejected`, by its `register` and `row`."""
+
+    structures: gpd.GeoDataFrame
+    rejected: pd.DataFrame
+    summary: pd.DataFrame  # a row for each register
+
+
+def merge_structures(
+    registers: Mapping[str, Any],
+    *,
+    same_within: float | str = "100m",
+    breaks: Sequence[float] = BREAKS,
+    weight_by_type: Mapping[str, float] | None = None,
+) -> MergedStructures:
+    """Merge registers, the most trusted first, into sized points in WGS 84.
+
+    A register is a file, a GeoDataFrame, or a dict of `source` and any of: `removed`, a column that
+    is filled in for structures that are gone; `weight` and `type`, columns; `weight_unit`; `size`,
+    for entries without a weight; `where`, `where_not` and `crs`.
+
+    An entry within `same_within` of one kept from an earlier register is cross-listed, and dropped.
+    `breaks` are the tonnes at which medium, large and extra-large begin. `weight_by_type` gives
+    tonnes by a type's name, or by a pattern such as "*barge*".
+    """
+    if not registers:
+        raise InputError("There is no register of structures. Give at least one.")
+    given = {name: _as_register(item) for name, item in registers.items()}
+    rows = {name: read_rows(item.source, crs=item.crs) for name, item in given.items()}
+    entries = pd.concat(
+        [_entries(name, given[name], rows[name]) for name in given], ignore_index=True
+    )
+    for name, features in rows.items():
+        _check_against_others(features, entries[entries["register"] != name])
+    entries = _with_cross_listings(entries, to_metres(same_within, "same_within"))
+    kept = entries[entries["reason"] == ""].drop(columns=["reason", "same_as"])
+    if kept.empty:
+        raise InputError("No structure is left in the registers. Check removed and the filters.")
+    kept = size_structures(kept.reset_index(drop=True), breaks, weight_by_type or {})
+    structures = gpd.GeoDataFrame(
+        kept, geometry=gpd.points_from_xy(kept["longitude"], kept["latitude"]), crs=_WGS84
+    )
+    structures.attrs["source"] = "the merged structures"
+    rejected = entries[entries["reason"] != ""].drop(columns=["weight_t", "size"])
+    return MergedStructures(structures, rejected.reset_index(drop=True), _summary(entries, kept))
+
+
+def _as_register(item: Any) -> Register:
+    if not isinstance(item, Mapping):
+        return Register(item)
+    for key in ("source", *item):
+        require_choice("A register's key", key, [field.name for field in fields(Register)])
+    if "source" not in item:
+        raise InputError('A register needs a "source": its file, or a GeoDataFrame.')
+    register = Register(**item)
+    require_choice("weight_unit", register.weight_unit, TONNES)
+    require_choice("size", register.size or SIZES[0], SIZES)
+    return register
+
+
+def _entries(name: str, register: Register, features: gpd.GeoDataFrame) -> pd.DataFrame:
+    longitude, latitude = _positions(features)
+    gone = (
+        labels(features, register.removed)
+        if register.removed
+        else pd.Series(np.nan, features.index)
+    )
+    reasons = {
+        FILTERED: ~matches_filters(features, register.where, register.where_not),
+        REMOVED: (gone.notna() & ~gone.map(plain_label).isin(_STILL_THERE)).to_numpy(),
+        UNPLACED: np.isnan(longitude),
+    }
+    reason = np.select(list(reasons.values()), list(reasons), default="").astype(object)
+    if unplaced := int((reason == UNPLACED).sum()):
+        warn(f"{source_of(features)}: {unplaced:,} standing structures have no coordinates.")
+    weights = np.full(len(features), np.nan)
+    if register.weight:
+        weights[reason == ""] = counts(features[reason == ""], register.weight)
+        if zeros := int((weights == 0).sum()):
+            note(f"{source_of(features)}: {zeros:,} weights of 0 are taken as unknown.")
+    return pd.DataFrame(
+        {
+            "register": name,
+            "row": row_numbers(features),
+            "longitude": longitude,
+            "latitude": latitude,
+            "type": labels(features, register.type).to_numpy() if register.type else None,
+            "weight_t": np.where(weights > 0, weights * TONNES[register.weight_unit], np.nan),
+            "size": register.size,
+            "reason": reason,
+        }
+    )
+
+
+def _positions(features: gpd.GeoDataFrame) -> tuple[np.ndarray, np.ndarray]:
+    shapes = features.geometry.to_numpy()
+    if outlines := int((shapely.get_num_coordinates(shapes) > 1).sum()):
+        note(f"{source_of(features)}: {outlines:,} outlines each count as one structure within it.")
+    x, y = shapely.bounds(shapely.point_on_surface(shapely.make_valid(shapes))).T[:2]
+    if np.isnan(x).all():
+        raise InputError(f"{source_of(features)} holds no coordinates. Check the file.")
+    rough = gpd.GeoSeries.from_xy(x, y, crs=features.crs).to_crs(_WGS84)
+    area = _surroundings(rough.x.to_numpy(), rough.y.to_numpy())
+    longitude, latitude = projection_onto(area, features.crs, source_of(features)).to_frame(x, y)
+    placed = np.isfinite(longitude + latitude)
+    return np.where(placed, wrap_longitude(longitude, 0), np.nan), np.where(
+        placed, latitude, np.nan
+    )
+
+
+def _surroundings(longitude: np.ndarray, latitude: np.ndarray) -> Frame:
+    """A frame around most of the points."""
+    placed = np.isfinite(longitude + latitude) & (abs(latitude) <= 90)
+    if not placed.any():
+        raise InputError("A register's coordinates are nowhere on Earth. Check its crs.")
+    longitude = wrap_longitude(longitude[placed], wrap_longitude(longitude[placed][0], 0))
+    (west, east), (south, north) = np.quantile(
+        [longitude, latitude[placed]], [0.05, 0.95], axis=1
+    ).T
+    size = (east - west + 0.1, north - south + 0.1)
+    return Frame(west - 0.05, min(north + 0.05, 90), *size, (1, 1), parse_crs(_WGS84))
+
+
+def _check_against_others(features: gpd.GeoDataFrame, others: pd.DataFrame) -> None:
+    if len(others) and features.crs.is_geographic:
+        area = _surroundings(others["longitude"].to_numpy(), others["latitude"].to_numpy())
+        require_right_way_round(area, features, Projection())
+
+
+def _with_cross_listings(entries: pd.DataFrame, metres: float) -> pd.DataFrame:
+    """Neighbours within one register are separate structures, such as a cluster of modules."""
+    places = Ellipsoid.of(parse_crs(_WGS84)).earth_centred(
+        entries["longitude"], entries["latitude"]
+    )
+    names = (entries["register"] + ", row " + entries["row"].astype(str)).to_numpy()
+    reason, same_as = entries["reason"].to_numpy(copy=True), np.full(len(entries), "", object)
+    kept = np.array([], int)
+    for own in entries.groupby("register", sort=False).indices.values():
+        own = own[reason[own] == ""]
+        if len(kept) and len(own) and metres:
+            distances, nearest = KDTree(places[kept]).query(places[own])
+            twins = distances <= metres
+            reason[own[twins]], same_as[own[twins]] = CROSS_LISTED, names[kept[nearest[twins]]]
+        kept = np.r_[kept, own[reason[own] == ""]]
+    return entries.assign(reason=reason, same_as=same_as)
+
+
+def _summary(entries: pd.DataFrame, kept: pd.DataFrame) -> pd.DataFrame:
+    names = entries["register"].unique()
+    fates = pd.crosstab(entries["register"], entries["reason"].replace("", "kept"))
+    sizes = pd.crosstab(kept["register"], kept["size"]).reindex(names, columns=SIZES, fill_value=0)
+    table = fates.reindex(names, columns=[*REASONS, "kept"], fill_value=0)
+    table.insert(0, "read", table.sum(axis=1))
+    return table.join(sizes).rename_axis(index="register", columns=None).reset_index()

@@ -1,0 +1,17 @@
+"""Yearly abundance indices from catches or counts."""
+
+from habitatrf.indices.binning import bin_column
+from habitatrf.indices.selectivity import fit_selectivity
+from habitatrf.indices.standardise import fit_index
+from habitatrf.indices.trips import select_trips
+from habitatrf.io.census import sum_to_stations
+from habitatrf.io.filters import filter_rows
+
+__all__ = [
+    "bin_column",
+    "filter_rows",
+    "fit_index",
+    "fit_selectivity",
+    "select_trips",
+    "sum_to_stations",
+]

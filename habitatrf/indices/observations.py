@@ -1,0 +1,109 @@
+"""A user's table as checked arrays, ready to fit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+
+import numpy as np
+import pandas as pd
+
+from habitatrf.errors import InputError, warn
+from habitatrf.io.columns import counts, labels, name_rows, numbers, row_numbers, source_of
+
+_MOST_LEVELS = 2000
+_MOST_MEASURED_LEVELS = 40
+_YEARS = range(3000)
+
+
+@dataclass(frozen=True)
+class Observations:
+    factors: pd.DataFrame  # categorical columns, the year first
+    catch: np.ndarray
+    effort: np.ndarray
+    censored: np.ndarray
+    rows: np.ndarray  # numbers in the user's file
+
+    @property
+    def years(self) -> np.ndarray:
+        return self.factors.iloc[:, 0].to_numpy(dtype=int)
+
+
+def read_observations(
+    table: pd.DataFrame, response: str, year: str, factors: Sequence[str], effort: Sequence[str]
+) -> tuple[Observations, pd.DataFrame]:
+    """The observations, none of them censored, and the table's rows that they come from."""
+    levels = {year: whole_years(table, year)} | {name: _factor(table, name) for name in factors}
+    efforts = {name: above_zero(table, name) for name in effort}
+    catch = counts(table, response)
+    complete = np.ones(len(table), dtype=bool)
+    for name, column in ({response: catch} | levels | efforts).items():
+        blank = column.isna().to_numpy()
+        if blank.any():
+            warn(f"{name_rows(table, blank)}: {name} is blank. Rows left out: {blank.sum():,}.")
+        complete &= ~blank
+    if not complete.any():
+        raise InputError(f"{source_of(table)} has no row with a value in every column used.")
+    levels[year] = levels[year].fillna(0).astype(int).astype("category")
+    factor_table = pd.DataFrame({name: column.array for name, column in levels.items()})
+    observations = Observations(
+        take_rows(factor_table, complete).reset_index(drop=True),
+        catch.to_numpy()[complete],
+        np.prod([np.ones(len(table)), *efforts.values()], axis=0)[complete],
+        np.zeros(complete.sum(), dtype=bool),
+        row_numbers(table)[complete],
+    )
+    return observations, table[complete]
+
+
+def take_rows(factors: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
+    """The chosen rows, with only the levels that occur in them."""
+    chosen = factors[rows]
+    return pd.DataFrame({name: chosen[name].cat.remove_unused_categories() for name in chosen})
+
+
+def whole_years(table: pd.DataFrame, name: str) -> pd.Series:
+    years = numbers(table, name)
+    wrong = years.notna() & ~years.isin(_YEARS)
+    if wrong.any():
+        raise InputError(
+            f"{name_rows(table, wrong)}: {name} is {years[wrong].iloc[0]:g}, not a year. "
+            "Write it as 2024, or leave it blank."
+        )
+    return years
+
+
+def above_zero(table: pd.DataFrame, name: str) -> pd.Series:
+    values = numbers(table, name)
+    if (values <= 0).any():
+        raise InputError(
+            f"{name_rows(table, values <= 0)}: {name} is zero or negative. Correct it, leave it "
+            f'blank, or filter such rows out with --where "{name}>0".'
+        )
+    return values
+
+
+def filled_above_zero(table: pd.DataFrame, name: str) -> np.ndarray:
+    values = above_zero(table, name)
+    if values.isna().any():
+        raise InputError(f"{name_rows(table, values.isna())}: {name} is blank. Fill it in.")
+    return values.to_numpy()
+
+
+def _factor(table: pd.DataFrame, name: str) -> pd.Series:
+    """Levels in the column's own order if it has one, else by number or by alphabet."""
+    column = table[name]
+    if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
+        return column
+    texts = labels(table, name)
+    levels = pd.Series(sorted(texts.dropna().unique()), dtype=object)
+    amounts = pd.to_numeric(levels, errors="coerce")
+    measured = amounts.notna().all() and len(levels) > _MOST_MEASURED_LEVELS
+    if measured or len(levels) > _MOST_LEVELS:
+        message = (
+            f"{source_of(table)}: {name} has {len(levels):,} different values, and each would be "
+            f"a level. If it is a measurement, bin it, as with --bin {name}=2.5."
+        )
+        if len(levels) > _MOST_LEVELS or (amounts % 1 != 0).any():
+            raise InputError(message)
+        warn(message)
+    order = levels[amounts.sort_values(kind="stable").index]
+    return texts.astype(pd.CategoricalDtype(order, ordered=True))

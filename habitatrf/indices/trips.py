@@ -1,0 +1,149 @@
+"""Stephens and MacCall's (2004) selection of the trips that fished the target's habitat."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.special import expit
+
+from habitatrf.errors import InputError, listing, note, suggest, warn
+from habitatrf.indices.catches import Catches, from_long, from_wide
+from habitatrf.indices.design import Design
+from habitatrf.indices.likelihoods import Binomial
+from habitatrf.indices.newton import STILL_MOVING, Solution, maximise
+from habitatrf.io.columns import has_column, plain_label
+
+_THRESHOLDS = np.arange(1, 100) / 100
+_ADDED = ("catch", "probability", "selected")
+
+
+@dataclass(frozen=True)
+class TripSelection:
+    target: str
+    threshold: float
+    deviance: float
+    diverging: list[str]  # species whose coefficients are infinite
+    coefficients: pd.DataFrame = field(repr=False)
+    curve: pd.DataFrame = field(repr=False)  # observed and predicted trips at each threshold
+    trips: pd.DataFrame = field(repr=False)  # all, with the target's catch, probability, selected
+
+    @property
+    def selected(self) -> pd.DataFrame:
+        """The trips to give to `fit_index`, with the target's `catch`."""
+        return self.trips[self.trips["selected"]].drop(columns="selected")
+
+
+def select_trips(
+    table: pd.DataFrame,
+    target: str,
+    *,
+    trip: str | Sequence[str] = "trip",
+    species: str = "species",
+    catch: str = "catch",
+    species_columns: str | Sequence[str] = (),
+    blank_is_zero: bool = False,
+    min_share: float = 0.01,
+    keep_target: bool = False,
+) -> TripSelection:
+    """Predict the target's presence from the other species caught, and keep the likely trips.
+
+    A long table has the columns `trip`, `species` and `catch`. A wide one has a row for each trip
+    and `species_columns`: names, patterns or a range "FIRST:LAST". Species on fewer than
+    `min_share` of the trips are not used. `keep_target` also keeps every trip that caught it.
+    """
+    if not 0 <= min_share < 1:
+        raise InputError(f"min_share = {min_share} must be a share of the trips, such as 0.01.")
+    if species_columns or (species == "species" and not has_column(table, species)):
+        catches = from_wide(table, _as_list(species_columns), blank_is_zero)
+    else:
+        catches = from_long(table, _as_list(trip), species, catch)
+    place = _find_target(catches, target)
+    amounts = catches.amounts[:, [place]].toarray().ravel()
+    present, caught = (catches.amounts > 0).astype(float), amounts > 0
+    used = np.flatnonzero(present.sum(axis=0) >= max(min_share * len(caught) - 1e-9, 1))
+    used = used[used != place]
+    if caught.all() or not caught.any() or not len(used):
+        raise InputError(
+            f"Selection needs trips with {target} and trips without, and other species on at "
+            f"least {min_share:.0%} of trips. Check the table, or lower min_share."
+        )
+    note(f"{len(used)} of {len(catches.species) - 1} other species are common enough to use.")
+    solution = _fit(present[:, used], caught)
+    probability = expit(solution.predictor)
+    predicted = len(caught) - np.searchsorted(np.sort(probability), _THRESHOLDS, side="right")
+    difference = abs(predicted - caught.sum())
+    threshold = float(_THRESHOLDS[difference.argmin()])
+    coefficients = _coefficients(solution, catches.species[used], present[:, used], caught)
+    diverging = coefficients["species"][1:][np.isinf(coefficients["estimate"][1:])].tolist()
+    if diverging:
+        warn(
+            f"The coefficients of {listing(diverging, 30)} diverge: each is never, or "
+            "always, caught "
+            f"with {target}. Their trips get a probability of 0, or 1."
+        )
+    taken = {name: f"{name}_given" for name in catches.trips if plain_label(name) in _ADDED}
+    trips = catches.trips.rename(columns=taken).assign(
+        catch=amounts,
+        probability=probability,
+        selected=(probability > threshold) | (caught & keep_target),
+    )
+    curve = pd.DataFrame(
+        {
+            "threshold": _THRESHOLDS,
+            "observed": caught.sum(),
+            "predicted": predicted,
+            "difference": difference,
+        }
+    )
+    name = str(catches.species[place])
+    return TripSelection(name, threshold, solution.deviance, diverging, coefficients, curve, trips)
+
+
+def _as_list(names: str | Sequence[str]) -> list[str]:
+    return [names] if isinstance(names, str) else list(names)
+
+
+def _find_target(catches: Catches, target: str) -> int:
+    names = [plain_label(name) for name in catches.species]
+    if plain_label(target) not in names:
+        raise InputError(f"The table has no species {target!r}. {suggest(target, catches.species)}")
+    return names.index(plain_label(target))
+
+
+def _fit(others: sparse.csc_array, caught: np.ndarray) -> Solution:
+    n = len(caught)
+    matrix = sparse.hstack([sparse.csc_array(np.ones((n, 1))), others], format="csr")
+    likelihood = Binomial(caught * 1.0, np.zeros(n), np.zeros(n, bool))
+    solution = maximise(likelihood, Design(matrix, np.arange(n)))
+    if not solution.converged:
+        raise InputError("The regression on the other species did not converge. Raise min_share.")
+    return solution
+
+
+def _coefficients(
+    solution: Solution, names: pd.Index, others: sparse.csc_array, caught: np.ndarray
+) -> pd.DataFrame:
+    """The intercept, then the species from the most associated with the target to the least."""
+    estimate, se = solution.estimate(np.eye(len(names) + 1))
+    step = np.zeros(len(estimate))
+    step[solution.design.free] = solution.last_step
+    moving = abs(step) > STILL_MOVING
+    if np.isnan(estimate[1:]).any():
+        warn(
+            f"{listing(names[np.isnan(estimate[1:])])} are aliased, so have no coefficients of "
+            "their own."
+        )
+    table = pd.DataFrame(
+        {
+            "species": ["intercept", *names],
+            "trips": np.r_[len(caught), others.sum(axis=0)].astype(int),
+            "with_target": np.r_[caught.sum(), caught @ others].astype(int),
+            "estimate": np.where(moving, np.copysign(np.inf, step), estimate),
+            "se": np.where(moving, np.nan, se),
+        }
+    )
+    return pd.concat(
+        [table[:1], table[1:].sort_values("estimate", ascending=False)], ignore_index=True
+    )

@@ -1,0 +1,79 @@
+"""Zip and gzip files, measured before they are unpacked."""
+
+import gzip
+import io
+import re
+import zipfile
+import zlib
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path, PurePosixPath
+
+from habitatrf.errors import InputError, suggest
+from habitatrf.io.limits import require_unpackable, require_within_limit
+from habitatrf.io.table_options import how_to_set
+
+ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
+TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")
+LOOSE_TEXT_SUFFIXES = (".txt", ".dat")
+_ABOUT_THE_DATA = re.compile(r"read.?me|licen[cs]e|citation|rights|metadata", re.IGNORECASE)
+
+
+@contextmanager
+def _unpacking(source: object) -> Iterator[None]:
+    try:
+        yield
+    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError) as error:
+        raise InputError(
+            f"{source} cannot be unpacked ({error}). If it is damaged or cut short, fetch it "
+            "again; otherwise unpack it yourself."
+        ) from None
+
+
+def zip_members(archive: Path | bytes, source: object) -> dict[str, int]:
+    """Each file's name and unpacked size, without those that operating systems add."""
+    file = io.BytesIO(archive) if isinstance(archive, bytes) else archive
+    with _unpacking(source), zipfile.ZipFile(file) as opened:
+        entries = opened.infolist()
+    packed = len(archive) if isinstance(archive, bytes) else archive.stat().st_size
+    require_unpackable(source, packed, sum(entry.file_size for entry in entries))
+    return {
+        entry.filename: entry.file_size
+        for entry in entries
+        if not entry.is_dir() and not re.search(r"(^|/)(__MACOSX/|\.[^/]|~\$)", entry.filename)
+    }
+
+
+def unzip_table(content: bytes, source: object, name: str | None) -> tuple[bytes, str | None]:
+    """The named or only table in a zip, and `name` again if it may be a sheet of that table."""
+    members = zip_members(content, source)
+    named = [member for member in members if name in (member, PurePosixPath(member).name)]
+    tables = named or _likely_tables(list(members))
+    if not tables:
+        raise InputError(f"{source} holds no CSV, Excel or Parquet table. Check the file.")
+    if len(tables) > 1:
+        raise InputError(
+            f"{source} holds several tables. Name one, as in {how_to_set('sheet', tables[0])}. "
+            f"{suggest(name, tables)}"
+        )
+    require_within_limit(source, members[tables[0]], "bytes of table")
+    with _unpacking(source), zipfile.ZipFile(io.BytesIO(content)) as archive:
+        return archive.read(tables[0]), None if named else name
+
+
+def _likely_tables(members: list[str]) -> list[str]:
+    if "occurrence.txt" in members:  # a Darwin Core archive, as GBIF and OBIS serve
+        return ["occurrence.txt"]
+    data = [name for name in members if not _ABOUT_THE_DATA.match(PurePosixPath(name).name)]
+    tables = [name for name in data if name.lower().endswith(TABLE_SUFFIXES)]
+    return tables or [name for name in data if name.lower().endswith(LOOSE_TEXT_SUFFIXES)]
+
+
+def gunzip(content: bytes, source: object) -> bytes:
+    unpacked = io.BytesIO()
+    with _unpacking(source), gzip.open(io.BytesIO(content)) as stream:
+        while block := stream.read(1 << 24):
+            unpacked.write(block)
+            require_unpackable(source, len(content), unpacked.tell())
+            require_within_limit(source, unpacked.tell(), "bytes of table")
+    return unpacked.getvalue()

@@ -1,0 +1,94 @@
+"""Choosing a table's rows by their values."""
+
+import operator
+import re
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.io.columns import dates, find_column, is_blank, numbers, plain_label, source_of
+
+Filter = Mapping[str, Any]
+_COMPARISON = re.compile(r"\s*([<>]=?|!=)\s*(.*?)\s*")
+_ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
+
+
+def filter_rows(table: Any, where: Filter | None = None, where_not: Filter | None = None) -> Any:
+    """The rows that match, with a note of how many they are."""
+    keep = matches_filters(table, where, where_not)
+    if keep.all():
+        return table
+    note(f"{source_of(table)}: filters kept {keep.sum():,} of {len(keep):,} rows.")
+    return table[keep]
+
+
+def matches_filters(
+    table: pd.DataFrame, where: Filter | None = None, where_not: Filter | None = None
+) -> np.ndarray:
+    """Which rows match in every `where` column and in no `where_not` column.
+
+    A row matches if it has one of the values, and meets all the comparisons, such as ">=10".
+    The value "" matches blanks. A filter that matches no row, or leaves none, is an error.
+
+    >>> matches_filters(pd.DataFrame({"month": [5, 6, 9, 10]}), {"Month": [">=6", "<10"]}).tolist()
+    [False, True, True, False]
+    """
+    keep = np.ones(len(table), dtype=bool)
+    for filters, wanted in ((where, True), (where_not, False)):
+        for name, given in (filters or {}).items():
+            values = list(given) if isinstance(given, list | tuple | set | range) else [given]
+            found = _matches(table, find_column(table, name), values)
+            keep &= found == wanted
+            if not keep.any() or not (found.any() or values == [""]):
+                raise InputError(
+                    f"{source_of(table)}: the filter on {name} = {given!r} "
+                    f"{'leaves' if found.any() else 'matches'} no row. {_holdings(table, name)}"
+                )
+    return keep
+
+
+def _holdings(table: pd.DataFrame, name: str) -> str:
+    present = table[find_column(table, name)].dropna().unique().tolist()
+    return f"The column holds {listing(map(repr, present), most=20) or 'only blanks'}."
+
+
+def _matches(table: pd.DataFrame, name: str, values: list[Any]) -> np.ndarray:
+    meets, equals = np.ones(len(table), dtype=bool), {}
+    for value in values:
+        same = _has_value(table[name], value)
+        # A label such as ">100 m" is a label, if the column has it.
+        if not same.any() and (comparison := _COMPARISON.fullmatch(str(value))):
+            meets &= _compare(table, name, *comparison.groups())
+        else:
+            equals[repr(value)] = same
+    absent = [value for value, same in equals.items() if not same.any()]
+    if 0 < len(absent) < len(equals):
+        warn(f"{source_of(table)}: no row has {name} = {listing(absent)}. {_holdings(table, name)}")
+    return meets & np.any(list(equals.values()), axis=0) if equals else meets
+
+
+def _compare(table: pd.DataFrame, name: str, sign: str, text: str) -> np.ndarray:
+    if sign == "!=":
+        return matches_filters(table, where_not={name: text})
+    if re.fullmatch(r"\d{4}-\d\d-\d\d", text):
+        days = dates(table, name).dt.normalize()
+        return np.asarray(_ORDERINGS[sign](days, pd.to_datetime(text, errors="coerce")))
+    if pd.isna(limit := pd.to_numeric(text, errors="coerce")):
+        raise InputError(
+            f"The filter {name} {sign} {text} needs a number, or a date as 2024-01-31."
+        )
+    return np.asarray(_ORDERINGS[sign](numbers(table, name), limit))
+
+
+def _has_value(column: pd.Series, value: Any) -> np.ndarray:
+    if value == "":
+        return is_blank(column).to_numpy()
+    codes, distinct = pd.factorize(column.astype(object))
+    same = np.array([plain_label(label) == plain_label(value) for label in distinct], dtype=bool)
+    amount = pd.to_numeric(str(value), errors="coerce")
+    if not same.any() and abs(amount) < 1e15:  # 7 for "07", but never one long id for another
+        same = np.asarray(pd.to_numeric(distinct, errors="coerce") == amount)
+    return np.append(same, False)[codes]

@@ -1,0 +1,1 @@
+"""From the bytes of a table to typed columns: text, cells, layout, then values."""

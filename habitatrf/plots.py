@@ -1,0 +1,67 @@
+"""Every figure of the reports. Each function takes matplotlib axes as `ax`, and returns them."""
+
+from habitatrf.report.abundance import plot_estimate
+from habitatrf.report.index_plots import (
+    plot_index,
+    plot_indices,
+    plot_martingale,
+    plot_qq,
+    plot_residuals,
+    plot_selectivity,
+)
+from habitatrf.report.maps import (
+    plot_classes,
+    plot_covariate,
+    plot_extrapolation,
+    plot_map,
+    plot_probability,
+    plot_samples,
+    plot_sites,
+    plot_strata,
+    plot_uncertainty,
+)
+from habitatrf.report.model_plots import (
+    plot_effect,
+    plot_importance,
+    plot_ordinal_fit,
+    plot_reliability,
+    plot_roc,
+    plot_tuning,
+)
+from habitatrf.report.trip_plots import (
+    plot_associations,
+    plot_trip_catch_rates,
+    plot_trip_difference,
+    plot_trip_numbers,
+    plot_trip_probabilities,
+)
+
+__all__ = [
+    "plot_associations",
+    "plot_classes",
+    "plot_covariate",
+    "plot_effect",
+    "plot_estimate",
+    "plot_extrapolation",
+    "plot_importance",
+    "plot_index",
+    "plot_indices",
+    "plot_map",
+    "plot_martingale",
+    "plot_ordinal_fit",
+    "plot_probability",
+    "plot_qq",
+    "plot_reliability",
+    "plot_residuals",
+    "plot_roc",
+    "plot_samples",
+    "plot_selectivity",
+    "plot_sites",
+    "plot_strata",
+    "plot_trip_catch_rates",
+    "plot_trip_difference",
+    "plot_trip_numbers",
+    "plot_trip_probabilities",
+    "plot_tuning",
+    "plot_uncertainty",
+]

@@ -1,0 +1,146 @@
+"""An abundance estimate as tables, a chart and chapters."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.ticker import EngFormatter
+
+from habitatrf.io.tables import read_own_table, write_table
+from habitatrf.report.images import save_png
+from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
+from habitatrf.report.style import BLUE, INK, axes_or_new, figure_of, literal, new_axes, style_chart
+from habitatrf.survey.measures import KINDS
+from habitatrf.survey.result import TOTAL, Estimate
+
+TABLE, _BY_STRATUM, _PLOT = "estimate.csv", "estimate_by_stratum.csv", "estimate.png"
+_ESTIMATORS, _CLASSES = "estimate_by_estimator.csv", "estimate_without_classes.csv"
+_LEFT_OUT = "estimate_left_out.csv"
+OUTPUTS = (TABLE, _BY_STRATUM, _PLOT, _ESTIMATORS, _CLASSES, _LEFT_OUT)
+_MOST_BARS = 45
+_PERCENTAGES = {
+    "cv": "CV %",
+    "worst_cv": "worst CV %",
+    "change": "change %",
+    "variance_saved": "variance saved %",
+}
+_HEADINGS = {"area_km2": "area km²", "sampled_km2": "sampled km²", "total": "number", "se": "SE"}
+
+
+def write_estimate(estimate: Estimate, by: Sequence[str], folder: Path) -> dict[str, Any]:
+    """Write the tables and the chart, and return the totals for summary.json."""
+    table = estimate.table(*by)
+    tables = {
+        TABLE: table,
+        _BY_STRATUM: estimate.by_stratum,
+        _ESTIMATORS: estimate.compare_estimators(),
+        _CLASSES: estimate.compare_classes(),
+        _LEFT_OUT: estimate.left_out,
+    }
+    for name, content in tables.items():
+        if len(content):
+            write_table(content, folder / name)
+    save_png(figure_of(_chart(table)), folder / _PLOT)
+    totals = estimate.by().filter(["year", "n", "total", "se", "cv", "lower", "upper", "worst_cv"])
+    totals = totals.astype(object).where(totals.notna(), None)
+    return {"totals": totals.to_dict("records"), "strata_left_out": len(estimate.left_out)}
+
+
+def describe_estimate(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    lines = [
+        (f"Abundance {row.get('year', '')}".strip(), f"{row['total']:,.0f}; {precision(row)}")
+        for row in summary["totals"]
+    ]
+    left_out = summary["strata_left_out"]
+    return lines + [("", f"  {left_out} strata are left out: see {_LEFT_OUT}")] * bool(left_out)
+
+
+def precision(row: dict[str, Any]) -> str:
+    if row["se"] is None:
+        return "no SE, as a stratum has one sample"
+    if row["upper"] is None:
+        return "only zeros were counted, which sets no upper limit"
+    worst = f" (at worst {row['worst_cv']:.1%})" if row.get("worst_cv") else ""
+    return (
+        f"SE {row['se']:,.0f}, CV {row['cv']:.1%}{worst}, "
+        f"95% interval {row['lower']:,.0f} to {row['upper']:,.0f}"
+    )
+
+
+def abundance_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
+    row = summary["totals"][-1]
+    return [(f"Abundance {row.get('year', '')}", f"{row['total']:,.0f}\n{precision(row)}")]
+
+
+def abundance_chapters(
+    summary: dict[str, Any], folder: Path, *, lead: bool = False
+) -> list[Chapter]:
+    """With `lead`, the first chapter opens with the headline figures."""
+    tables = {name: read_own_table(folder / name) for name in OUTPUTS if _is_table(folder / name)}
+    samples = f"{sum(row['n'] for row in summary['totals']):,}"
+    facts = [
+        *abundance_facts(summary),
+        ("Samples", samples),
+        ("Strata", str(len(tables[_BY_STRATUM]))),
+    ]
+    blocks: list[Block] = [
+        *[Facts(facts)] * lead,
+        Table(for_reading(tables[TABLE]), "Intervals are 95% and lognormal, so never below zero."),
+        Picture.of(_chart(tables[TABLE]), "Numbers of fish, with their 95% intervals."),
+        Table(for_reading(tables[_BY_STRATUM]), "Every stratum", folded=True),
+    ]
+    captions = {
+        _LEFT_OUT: "These strata are left out, and their fish are in no total.",
+        _ESTIMATORS: "The estimators side by side. They part where samples differ in size.",
+        _CLASSES: "With and without the habitat classes. Pooling samples that were drawn at "
+        "unequal rates biases the total; the last row shows the precision that classes gained.",
+    }
+    blocks += [
+        Table(for_reading(tables[name]), captions[name]) for name in captions if name in tables
+    ]
+    return [Chapter("Abundance", blocks)]
+
+
+def _is_table(path: Path) -> bool:
+    return path.suffix == ".csv" and path.exists()
+
+
+def for_reading(table: pd.DataFrame) -> pd.DataFrame:
+    table = table.drop(columns=["code", "cells", "density_se"], errors="ignore")
+    table = table.assign(**{name: 100 * table[name] for name in _PERCENTAGES if name in table})
+    if "density_per" in table and table["density_per"].replace("", np.nan).nunique() == 1:
+        unit = table.pop("density_per").replace("", np.nan).dropna().iloc[0]
+        table = table.rename(columns={"density": f"per {unit.replace('m2', ' m²')}"})
+    table = table.loc[:, (table.notna() & (table != "")).any()]
+    return table.rename(columns=_PERCENTAGES | _HEADINGS).rename(
+        columns=lambda name: name.replace("_", " ")
+    )
+
+
+def plot_estimate(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Each row of `Estimate.table` or `Estimate.by`, with its interval."""
+    ax, rows = axes_or_new(ax), _rows_to_draw(table)
+    places, sums = np.arange(len(rows)), rows["label"].str.endswith(TOTAL).to_numpy(bool)
+    ax.barh(places, rows["total"], 0.65, color=np.where(sums, BLUE, "#9cc7e0"))
+    ax.hlines(places, rows["lower"], rows["upper"], color=INK, linewidth=1.1)
+    ax.set_yticks(places, [literal(label) for label in rows["label"]])
+    ax.set(ylim=(len(rows) - 0.4, -0.6), xlim=(0, None))
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    style_chart(ax, "Number of fish").grid(axis="y", visible=False)
+    return ax
+
+
+def _chart(table: pd.DataFrame) -> Axes:
+    return plot_estimate(table, new_axes(7, 0.8 + 0.24 * len(_rows_to_draw(table))))
+
+
+def _rows_to_draw(table: pd.DataFrame) -> pd.DataFrame:
+    """With their labels. Of too many rows, just the sums."""
+    first_size = next(place for place, name in enumerate(table) if name in (*KINDS, "n"))
+    keys = table.iloc[:, :first_size].astype(object).fillna("").astype(str).to_numpy()
+    rows = table.assign(label=[" / ".join(filter(None, row)) or TOTAL for row in keys])
+    sums = rows[rows["label"].str.endswith(TOTAL)]
+    return (sums if len(rows) > _MOST_BARS and len(sums) > 1 else rows).tail(4 * _MOST_BARS)

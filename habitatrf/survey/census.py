@@ -1,0 +1,47 @@
+"""NOAA's Reef Visual Census tables, as the samples and strata of a two-stage estimate."""
+
+import numpy as np
+import pandas as pd
+
+from habitatrf.io.census import sum_to_stations
+from habitatrf.io.columns import (
+    filled_labels,
+    find_column,
+    numbers,
+    plain_label,
+    refuse_rows,
+)
+from habitatrf.survey.fields import join_labels
+
+STATION_AREA_M2 = np.pi * 7.5**2
+_STRATUM = ("REGION", "STRAT", "PROT")
+
+
+def census_samples(table: pd.DataFrame, species: str, *, occurrence: bool = False) -> pd.DataFrame:
+    """One row a station, from one row a station, species and length.
+
+    With `occurrence`, the count is 1 where the species was seen.
+    """
+    stations = sum_to_stations(table, species)
+    counts = stations[find_column(stations, "NUM")]
+    samples = _names(stations).assign(
+        block=filled_labels(stations, "PRIMARY_SAMPLE_UNIT"),
+        count=(counts > 0).astype(float) if occurrence else counts,
+        area_m2=STATION_AREA_M2,
+    )
+    samples.attrs = dict(table.attrs)
+    return samples
+
+
+def census_strata(table: pd.DataFrame) -> pd.DataFrame:
+    """NTOT square blocks of GRID_SIZE metres a side. Other columns are kept, to group by."""
+    blocks, side = numbers(table, "NTOT"), numbers(table, "GRID_SIZE")
+    refuse_rows(table, ~((blocks > 0) & (side > 0)), "NTOT and GRID_SIZE must be above zero.")
+    names = _names(table)
+    others = [name for name in table if plain_label(name) not in names.columns]
+    return table[others].assign(**names, blocks=blocks, area_m2=blocks * side**2)
+
+
+def _names(table: pd.DataFrame) -> pd.DataFrame:
+    parts = (filled_labels(table, name) for name in _STRATUM)
+    return pd.DataFrame({"year": filled_labels(table, "YEAR"), "stratum": join_labels(parts)})

@@ -1,0 +1,93 @@
+"""The density of every set of samples, with the checks and flags that go with it."""
+
+from dataclasses import asdict
+
+import numpy as np
+import pandas as pd
+
+from habitatrf.errors import InputError, listing, require_choice, warn
+from habitatrf.survey.estimators import Density, one_stage, two_stage
+from habitatrf.survey.sources import full_names
+
+SINGLE_SAMPLE_RULES = ("conservative", "average", "zero")
+
+
+def source_densities(
+    strata: pd.DataFrame, samples: pd.DataFrame, single_sample: str | None
+) -> pd.DataFrame:
+    """`value`, `variance`, `n`, `spread` and `estimator` for each source, by its place."""
+    if single_sample is not None:
+        require_choice("single_sample", single_sample, SINGLE_SAMPLE_RULES)
+    names = full_names(strata)
+    pools = strata[~strata["borrows"]].groupby("source")[["extent", "blocks"]].sum(min_count=1)
+    sources = strata["source"].to_numpy()[samples["place"]]
+    rows = {}
+    for source, own in samples.groupby(sources):
+        estimator = strata["estimator"][source]
+        density = _density(names[source], estimator, own, *pools.loc[source])
+        rows[source] = asdict(density) | {"estimator": estimator}
+    for place, stratum in strata[strata["known_total"].notna()].iterrows():
+        value, error = stratum[["known_total", "known_se"]] / stratum["extent"]
+        rows[place] = asdict(Density(value, error**2, 0, np.nan)) | {"estimator": "known"}
+    densities = pd.DataFrame.from_dict(rows, orient="index")
+    if (empty := (densities["value"] == 0) & (densities["n"] > 0)).any():
+        warn(
+            f"Only zeros were counted in {listing(names[densities.index[empty]])}. The SE of 0 "
+            "there is not certainty: fish that were missed are in no total and no interval."
+        )
+    return _settle_single_samples(densities, names, single_sample)
+
+
+def _density(
+    name: str, estimator: str, samples: pd.DataFrame, extent: float, all_blocks: float
+) -> Density:
+    counts, efforts, weights = (samples[key].to_numpy() for key in ("count", "effort", "weight"))
+    if efforts.sum() > extent * (1 + 1e-9):
+        raise InputError(
+            f"The samples of {name} cover {efforts.sum() / extent:,.3g} times its size. Check the "
+            "units of both tables, and that each sample has one row."
+        )
+    if estimator == "two_stage":
+        blocks = samples.groupby(["place", "block"]).ngroup().to_numpy()
+        if not all_blocks > blocks.max():
+            raise InputError(
+                f"{name} has {blocks.max() + 1} sampled blocks. The two-stage estimator needs "
+                "the number of all its blocks, in the strata's column blocks."
+            )
+        if np.isfinite(weights).any():
+            warn("The two-stage estimator does not use inclusion probabilities.")
+        return two_stage(counts, efforts, blocks, extent, all_blocks)
+    if np.isnan(weights).all():
+        weights = np.ones(len(samples))
+    elif np.isnan(weights).any():
+        raise InputError(f"merge: only some sites of {name} have an inclusion_probability.")
+    if estimator == "mean_per_unit" and np.ptp(efforts) > 1e-6 * efforts.mean():
+        warn('mean_per_unit is meant for samples of one size, and these differ. Use "ratio".')
+    if samples["block"].dropna().duplicated().any():
+        warn('Samples that share a block are taken as independent. Use "two_stage" if not.')
+    return one_stage(estimator, counts, efforts, weights, extent)
+
+
+def _settle_single_samples(
+    densities: pd.DataFrame, names: pd.Series, rule: str | None
+) -> pd.DataFrame:
+    single = densities["variance"].isna()
+    if not single.any():
+        return densities
+    which = f"There is only one sample in {listing(names[densities.index[single]])}"
+    if rule is None:
+        warn(
+            f"{which}, so neither that stratum nor any sum with it has an SE. Merge it, or set "
+            'single_sample (--single-sample) to "conservative" (a CV of 100%), "average" (as '
+            'variable as the other strata) or "zero" (no variance).'
+        )
+        return densities
+    relative = 1.0 if rule == "conservative" else 0.0
+    if rule == "average":
+        others = densities[(densities["n"] > 1) & (densities["value"] > 0)]
+        if others.empty:
+            raise InputError(f'{which}, and no other shows a variance. Use "conservative".')
+        relative = (others["spread"] / others["value"] ** 2).mean()
+    warn(f"{which}; by the rule {rule!r}, its CV is taken as {relative**0.5:.0%}.")
+    assumed = relative * densities["value"] ** 2
+    return densities.fillna({"variance": assumed, "spread": assumed})

@@ -1,0 +1,205 @@
+"""An abundance estimate, and its sums over any grouping of the strata."""
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from habitatrf.errors import InputError
+from habitatrf.io.columns import find_column, has_column, labels, plain_label
+from habitatrf.survey.checks import compare_classes, compare_estimators
+from habitatrf.survey.expansion import Survey, expand
+from habitatrf.survey.measures import AREA, BARE_AREA, KINDS, LENGTH, STRUCTURES, parse_amount
+from habitatrf.survey.sources import LEFT_OUT
+from habitatrf.survey.uncertainty import lognormal_interval, satterthwaite
+
+TOTAL = "Total"
+PER_SAMPLE = "sample"
+SAMPLED = {AREA: "sampled_km2", BARE_AREA: "sampled_area", LENGTH: "sampled_km"}
+_DENSITY_UNITS = {
+    AREA: ("100m2", 1e-4),
+    BARE_AREA: ("unit of area", 1.0),
+    LENGTH: ("km", 1.0),
+    STRUCTURES: ("structure", 1.0),
+}
+
+
+class Estimate:
+    """What `estimate_total` returns. Every CV is a fraction, and every interval is 95%.
+
+    `total`, `se`, `cv`, `lower`, `upper` and `worst_cv` are those of all strata together.
+    """
+
+    def __init__(self, survey: Survey, density_per: str | None = None) -> None:
+        self._survey, self._totals = survey, expand(survey)
+        self._rows = self._totals.rows
+        self._kinds = [kind for kind in KINDS if kind in set(self._rows["kind"])]
+        self._density_per = density_per
+        self._density_units = dict(_DENSITY_UNITS)
+        if density_per not in (None, PER_SAMPLE):
+            kind, amount = parse_amount(str(density_per), "density_per")
+            if kind not in self._kinds:
+                raise InputError(f"density_per = {density_per!r}: no stratum has such a unit.")
+            self._density_units[kind] = (str(density_per), amount)
+        self.years = [year for year in self._rows["year"].unique() if year]
+
+    def __repr__(self) -> str:
+        if len(self.years) > 1:
+            return f"Estimate({len(self.years)} years)"
+        return f"Estimate(total={self.total:,.0f}, se={self.se:,.0f}, cv={self.cv:.3f})"
+
+    total = property(lambda self: self._overall("total"))
+    se = property(lambda self: self._overall("se"))
+    cv = property(lambda self: self._overall("cv"))
+    lower = property(lambda self: self._overall("lower"))
+    upper = property(lambda self: self._overall("upper"))
+    worst_cv = property(lambda self: self._overall("worst_cv"))
+
+    @cached_property
+    def by_stratum(self) -> pd.DataFrame:
+        """A row for each stratum; with one year, `.loc[name]` finds it."""
+        sums = self.by("stratum")
+        places = self._rows.index
+        others = self._survey.groups.loc[places].reset_index(drop=True)
+        others = others.drop(columns=sums.columns, errors="ignore")
+        others["estimator"] = self._rows["estimator"].to_numpy()
+        names = 1 + bool(self.years)
+        table = pd.concat([sums.iloc[:, :names], others, sums.iloc[:, names:]], axis=1)
+        table["flags"] = self._rows["flags"].to_numpy()
+        return table if len(self.years) > 1 else table.set_axis(table["stratum"].tolist())
+
+    @property
+    def left_out(self) -> pd.DataFrame:
+        """The strata that are in no total, with their sizes."""
+        strata = self._survey.strata.query(f"source == {LEFT_OUT}")
+        sizes = {kind: strata["extent"].where(strata["kind"] == kind) for kind in KINDS}
+        table = strata[["year", "stratum"] if self.years else ["stratum"]].assign(**sizes)
+        unused = [kind for kind in KINDS if table[kind].isna().all()]
+        return table.drop(columns=unused).reset_index(drop=True)
+
+    @property
+    def groupings(self) -> list[str]:
+        """The columns that `by` and `table` can group by, besides stratum and year."""
+        return list(self._survey.groups.columns)
+
+    def by(self, *columns: str) -> pd.DataFrame:
+        """Sums over the strata that agree in these columns. Years are never added together."""
+        keys = self._keys(columns)
+        return self._frame([self._sum(keys, at, keys.shape[1]) for at in _groups(keys)])
+
+    def table(self, *columns: str) -> pd.DataFrame:
+        """As `by`, with a row "Total" to close each group: the layout of a published table."""
+        keys = self._keys(columns)
+
+        def rows(at: np.ndarray, depth: int) -> list[dict[str, Any]]:
+            if depth == keys.shape[1]:
+                return [self._sum(keys, at, depth)]
+            parts = [at[part] for part in _groups(keys.iloc[at, [depth]])]
+            closing = [] if self.years and depth == 0 else [self._sum(keys, at, depth)]
+            return [row for part in parts for row in rows(part, depth + 1)] + closing
+
+        return self._frame(rows(np.arange(len(keys)), 0))
+
+    def compare_estimators(self) -> pd.DataFrame:
+        """The total as chosen, and with each estimator in every stratum."""
+        return compare_estimators(self._survey)
+
+    def compare_classes(self) -> pd.DataFrame:
+        """The total with and without the habitat classes, and the variance that they save.
+
+        It is empty if the strata have no column `habitat` that splits any of them.
+        """
+        return compare_classes(self._survey)
+
+    @cached_property
+    def _whole(self) -> pd.DataFrame:
+        return self.by()
+
+    def _overall(self, name: str) -> float:
+        if len(self.years) > 1:
+            raise InputError('Each year has its own total. Get them with .by("year").')
+        return float(self._whole.get(name, self._whole["cv"]).iloc[0])
+
+    def _keys(self, columns: tuple[str, ...]) -> pd.DataFrame:
+        known = self._survey.groups.loc[self._rows.index].assign(stratum=self._rows["stratum"])
+        known.attrs["source"] = "The table of strata"
+        keys = self._rows[["year"] if self.years else []].copy()
+        for name in columns:
+            if plain_label(name) != "year":
+                keys[find_column(known, name)] = labels(known, name).fillna("(blank)")
+            elif not self.years and not has_column(known, name):
+                raise InputError("To group by year, set year to the samples' column of years.")
+        return keys
+
+    def _sum(self, keys: pd.DataFrame, at: np.ndarray, depth: int) -> dict[str, Any]:
+        """The row for the strata at these positions, which share their first `depth` keys."""
+        rows, covariance = self._rows.iloc[at], self._totals.covariance[np.ix_(at, at)]
+        total, variance = rows["total"].sum(), covariance.sum()
+        error, effects = np.sqrt(variance), np.sqrt(rows["design_effect"].to_numpy())
+        relative = 1 / total if total else np.nan
+        lower, upper = lognormal_interval(total, error, _freedom(rows, variance))
+        names = [*keys.iloc[at[0], :depth], TOTAL, *[""] * keys.shape[1]]
+        return {
+            **dict(zip(keys.columns, names, strict=False)),
+            **self._sizes(rows),
+            **self._density(rows, total, error),
+            "total": total,
+            "se": error,
+            "cv": error * relative,
+            "lower": lower,
+            "upper": upper,
+            "worst_cv": np.sqrt(effects @ covariance @ effects) * relative,
+            "flags": _count_flags(rows),
+        }
+
+    def _sizes(self, rows: pd.DataFrame) -> dict[str, float]:
+        def add(column: str, kind: str) -> float:
+            amounts = rows[column].to_numpy()[rows["kind"].to_numpy() == kind]
+            return amounts.sum() if len(amounts) else np.nan
+
+        sizes = {kind: add("extent", kind) for kind in self._kinds} | {"n": rows["n"].sum()}
+        return sizes | {SAMPLED[kind]: add("sampled", kind) for kind in sizes if kind in SAMPLED}
+
+    def _density(self, rows: pd.DataFrame, total: float, error: float) -> dict[str, Any]:
+        kinds = rows["kind"].unique()
+        if len(kinds) > 1:
+            return {"density": np.nan, "density_se": np.nan, "density_per": ""}
+        label, amount = self._density_units[kinds[0]]
+        if self._density_per == PER_SAMPLE:
+            alike = self._rows[self._rows["kind"] == kinds[0]]
+            label, amount = PER_SAMPLE, alike["sampled"].sum() / (alike["n"].sum() or np.nan)
+        scale = amount / rows["extent"].sum()
+        return {"density": total * scale, "density_se": error * scale, "density_per": label}
+
+    def _frame(self, rows: list[dict[str, Any]]) -> pd.DataFrame:
+        table = pd.DataFrame(rows)
+        return table if (self._rows["design_effect"] > 1).any() else table.drop(columns="worst_cv")
+
+
+def _groups(keys: pd.DataFrame) -> list[np.ndarray]:
+    """Positions of the rows with equal keys, in the order in which each first appears."""
+    if not keys.shape[1]:
+        return [np.arange(len(keys))]
+    numbers = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy()
+    return [np.flatnonzero(numbers == number) for number in range(numbers.max() + 1)]
+
+
+def _freedom(rows: pd.DataFrame, variance: float) -> float:
+    _, first, sources = np.unique(rows["source"], return_index=True, return_inverse=True)
+    parts = np.bincount(sources, rows["scale"]) ** 2 * rows["variance"].to_numpy()[first]
+    n = rows["source_n"].to_numpy()[first]
+    return satterthwaite(variance, parts, np.where(n > 1, n - 1, np.inf))
+
+
+def _count_flags(rows: pd.DataFrame) -> str:
+    found = {
+        "borrowed": rows["borrows"].sum(),
+        "all zeros": ((rows["value"] == 0) & (rows["source_n"] > 0)).sum(),
+        "one sample": (rows["source_n"] == 1).sum(),
+    }
+    return "; ".join(
+        flag if len(rows) == 1 else f"{flag} in {count} of {len(rows)} strata"
+        for flag, count in found.items()
+        if count
+    )

@@ -1,0 +1,161 @@
+"""Drawing survey sites from a map of strata."""
+
+import math
+from collections.abc import Mapping
+
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+from pyproj import CRS
+
+from habitatrf.errors import InputError, listing, note, require_choice, suggest, warn
+from habitatrf.frame import Frame
+from habitatrf.geodesy import wrap_longitude
+from habitatrf.io.columns import filled_labels, refuse_rows
+from habitatrf.io.files import PathLike
+from habitatrf.io.projection import projection_onto
+from habitatrf.strata.stratify import Strata
+from habitatrf.survey.allocation import allocate_sites
+from habitatrf.survey.curve import cells_at, spread_positions
+from habitatrf.survey.fields import optional_amounts
+from habitatrf.survey.measures import AREA
+from habitatrf.survey.sample_table import CELL_AREA, INCLUSION
+from habitatrf.survey.spacing import Sieve
+from habitatrf.survey.strata_map import StrataMap
+from habitatrf.units import to_metres
+
+METHODS = ("grts", "random")
+PRIMARY, REPLACEMENT = "primary", "replacement"
+_CANDIDATES_PER_SITE = 30  # enough to find every cell of a stratum that is sampled in full
+
+
+def draw_sites(
+    strata: StrataMap | Strata | xr.DataArray | PathLike,
+    allocation: pd.DataFrame | Mapping[str, int] | int,
+    *,
+    method: str = "grts",
+    min_spacing: float | str = 0,
+    replacements: float = 0,
+    seed: int = 0,
+) -> gpd.GeoDataFrame:
+    """Draw cells with probability by area, reading the map a block at a time.
+
+    `strata` is strata.tif, a layer of codes, or what `stratify` returns. `allocation` is a table
+    from `allocate_sites`, sites by stratum, or a number to spread in proportion to area.
+    `method` is "grts" (spatially balanced) or "random". `min_spacing` is metres, or such as "2km".
+    `replacements` is the share of spare sites, such as 0.25, to be used in their `order`.
+
+    Sites are cell centres in the map's CRS; `longitude` and `latitude` are WGS 84.
+    """
+    require_choice("method", method, METHODS)
+    metres = to_metres(min_spacing, "min_spacing")
+    if not 0 <= replacements <= 5:
+        raise InputError(f"replacements = {replacements} must be a share of the sites, as 0.25.")
+    strata = StrataMap.of(strata)
+    plan = _plan(strata.table, allocation)
+    plan["spares"] = np.ceil(plan["sites"] * replacements - 1e-9).astype(int)
+    candidates = _candidates(strata, plan, method, seed)
+    sieve = Sieve(
+        strata.frame, candidates["row"].to_numpy(), candidates["column"].to_numpy(), metres
+    )
+    chosen = _choose(plan, candidates, sieve, metres)
+    return _as_sites(strata.frame, chosen.merge(plan, on="code"))
+
+
+def _plan(strata: pd.DataFrame, allocation: pd.DataFrame | Mapping[str, int] | int) -> pd.DataFrame:
+    """The strata that get sites, with their numbers."""
+    if isinstance(allocation, Mapping | pd.Series):
+        allocation = pd.DataFrame(list(allocation.items()), columns=["stratum", "sites"])
+    elif not isinstance(allocation, pd.DataFrame):
+        allocation = allocate_sites(strata, allocation)
+    names = filled_labels(allocation, "stratum", strata["stratum"])
+    for name in names[unknown := ~names.isin(strata["stratum"])]:
+        hint = suggest(name, strata["stratum"])
+        refuse_rows(allocation, unknown, f"the map has no stratum {name!r}. {hint}")
+    sites = optional_amounts(allocation, "sites")
+    refuse_rows(allocation, names.duplicated(), "a stratum is listed twice. Keep one row.")
+    refuse_rows(allocation, sites % 1 != 0, "give a whole number in the column sites.")
+    plan = strata[["code", "stratum", "cells", AREA]].reset_index(drop=True)
+    plan["sites"] = plan["stratum"].map(sites.set_axis(names)).fillna(0).astype(int)
+    if len(full := plan["stratum"][plan["sites"] > plan["cells"]]):
+        raise InputError(f"There are more sites than cells in {listing(full)}. Ask for fewer.")
+    if not plan["sites"].any():
+        raise InputError("The allocation has no sites. Give some.")
+    if len(bare := plan["stratum"][plan["sites"] == 0]):
+        warn(f"No sites are drawn in {listing(bare)}, so the survey will say nothing of them.")
+    return plan[plan["sites"] > 0]
+
+
+def _candidates(strata: StrataMap, plan: pd.DataFrame, method: str, seed: int) -> pd.DataFrame:
+    """Far more cells than are needed, in each stratum's order of use. A cell may come again."""
+    positions = []
+    for stratum in plan.itertuples():
+        random = np.random.default_rng([seed, stratum.code])
+        count = _CANDIDATES_PER_SITE * (stratum.sites + stratum.spares + 10)
+        grts = method == "grts"
+        positions.append(
+            spread_positions(stratum.sites, count, random) if grts else random.random(count)
+        )
+    codes = np.repeat(plan["code"].to_numpy(), list(map(len, positions)))
+    cells = cells_at(strata, codes, np.concatenate(positions), np.random.SeedSequence([seed, 0]))
+    return cells.assign(code=codes)
+
+
+def _choose(
+    plan: pd.DataFrame, candidates: pd.DataFrame, sieve: Sieve, metres: float
+) -> pd.DataFrame:
+    queues = {code: iter(at) for code, at in candidates.groupby("code").indices.items()}
+    # The most crowded strata choose first, and every primary site before any spare.
+    crowded = plan.iloc[np.argsort(plan[AREA] / plan["sites"], kind="stable")]
+    taken = {}
+    for stratum in crowded.itertuples():
+        found = taken[stratum.code, PRIMARY] = sieve.take(queues[stratum.code], stratum.sites)
+        if len(found) < stratum.sites:
+            raise InputError(
+                f"Only {len(found)} of the {stratum.sites} sites of {stratum.stratum} fit "
+                f"{metres:,g} m from all others. Lower min_spacing, or give it fewer sites."
+            )
+    if metres and sieve.passed_over:
+        say = warn if sieve.passed_over > 0.1 * plan["sites"].sum() else note
+        say(
+            f"min_spacing passed over {sieve.passed_over:,} drawn cells. That favours the edges "
+            "and lone patches of crowded strata, so their inclusion probabilities are approximate."
+        )
+    short = []
+    for stratum in crowded.itertuples():
+        found = taken[stratum.code, REPLACEMENT] = sieve.take(queues[stratum.code], stratum.spares)
+        short += [stratum.stratum] * (len(found) < stratum.spares)
+    if short:
+        warn(f"There is no room for all the replacement sites of {listing(short)}.")
+    parts = [
+        candidates.iloc[at].assign(role=role, order=np.arange(len(at)) + 1)
+        for (_, role), at in sorted(taken.items())
+    ]
+    return pd.concat(parts)
+
+
+def _as_sites(frame: Frame, cells: pd.DataFrame) -> gpd.GeoDataFrame:
+    x, y = frame.x_at(cells["column"].to_numpy()), frame.y_at(cells["row"].to_numpy())
+    longitude, latitude = projection_onto(frame, CRS("EPSG:4326"), "The sites").to_source(x, y)
+    chance = (cells["sites"] * cells["cell_area"] / (cells[AREA] * 1e6)).clip(upper=1)
+    # Rounding moves a site by less than a hundredth of a cell.
+    metres = min(frame.cell_width, frame.cell_height) * frame.metres_per_unit
+    decimals = max(6, math.ceil(7 - math.log10(metres)))
+    table = {
+        "site": _site_names(cells),
+        **{name: cells[name] for name in ("stratum", "code", "role", "order")},
+        "longitude": wrap_longitude(longitude, 0).round(decimals),
+        "latitude": latitude.round(decimals),
+        INCLUSION: chance.where(cells["sites"] < cells["cells"], 1.0),
+        CELL_AREA: cells["cell_area"],
+    }
+    return gpd.GeoDataFrame(table, geometry=gpd.points_from_xy(x, y), crs=frame.crs)
+
+
+def _site_names(cells: pd.DataFrame) -> pd.Series:
+    """Such as S07-012 and S07-R003: short enough for a plotter, and never read as a date."""
+    code, order = (
+        cells[name].astype(str).str.zfill(len(str(cells[name].max()))) for name in ("code", "order")
+    )
+    return "S" + code + cells["role"].map({PRIMARY: "-", REPLACEMENT: "-R"}) + order

@@ -1,0 +1,213 @@
+"""A map of strata, measured a block at a time."""
+
+from collections.abc import Callable, Sequence
+from functools import cached_property, partial
+from typing import Any
+
+import dask.array as da
+import geopandas as gpd
+import numpy as np
+import pandas as pd
+import xarray as xr
+
+from habitatrf.covariates.sampling import locate_points, values_at
+from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.frame import Frame
+from habitatrf.io.columns import (
+    filled_labels,
+    find_column,
+    has_column,
+    numbers,
+    plain_label,
+    refuse_rows,
+    source_of,
+)
+from habitatrf.io.files import PathLike
+from habitatrf.io.strata_map import open_strata_map, table_beside
+from habitatrf.io.tables import read_table
+from habitatrf.strata.stratify import Strata
+from habitatrf.survey.measures import AREA
+from habitatrf.tasks import Job, run_jobs
+
+BLOCK = 1024  # a power of two, and fixed, so that a draw does not depend on the map's chunks
+_HIGHEST_CODE = np.iinfo(np.uint16).max
+
+Block = tuple[int, int]
+
+
+class StrataMap:
+    """Lazy codes, with 0 outside every stratum, and the table that names them.
+
+    `described` has the columns code and stratum, and any others. Without it, names come from the
+    map's legend, or are the codes themselves.
+    """
+
+    def __init__(
+        self,
+        layer: xr.DataArray,
+        described: pd.DataFrame | None = None,
+        probability: xr.DataArray | None = None,
+    ) -> None:
+        self.frame, self.source = Frame.of(layer), str(layer.attrs.get("source", "the strata map"))
+        clean = partial(_as_codes, self.source, layer.attrs.get("_FillValue"))
+        self.codes = _in_blocks(layer).map_blocks(clean, meta=np.empty((0, 0), np.uint16))
+        self._described, self._probability = described, probability
+        legend = (layer.attrs.get(key, ()) for key in ("class_codes", "class_names"))
+        self._names = dict(zip(*legend, strict=True))
+        if described is not None:
+            self._names = self._agreeing_names(described)
+        if probability is not None and not self.frame.holds(probability):
+            raise InputError(f"The probability must be a map on the same grid as {self.source}.")
+
+    @classmethod
+    def of(cls, strata: "StrataMap | Strata | xr.DataArray | PathLike") -> "StrataMap":
+        if isinstance(strata, StrataMap):
+            return strata
+        if isinstance(strata, Strata):
+            return cls(strata.map, strata.table)
+        if isinstance(strata, pd.DataFrame):
+            raise InputError("Sites are drawn from the map of the strata. Give strata.tif.")
+        return cls(strata) if isinstance(strata, xr.DataArray) else cls.open(strata)
+
+    @classmethod
+    def open(
+        cls,
+        path: PathLike,
+        described: pd.DataFrame | None = None,
+        probability: PathLike | None = None,
+    ) -> "StrataMap":
+        """By default, the CSV of the same name describes the map, if there is one."""
+        layer = open_strata_map(path)
+        if described is None and (beside := table_beside(path)):
+            note(f"{path}: its strata are described by {beside}.")
+            described = read_table(beside)
+        return cls(layer, described, open_strata_map(probability) if probability else None)
+
+    def names(self, codes: Sequence[int] | np.ndarray) -> list[str]:
+        if self._names and (unnamed := sorted(set(map(int, codes)) - set(self._names))):
+            raise InputError(
+                f"{self.source} holds the codes {listing(unnamed)}, which no stratum has. Add "
+                "them to the table of strata."
+            )
+        return [self._names.get(code, str(code)) for code in codes]
+
+    def codes_at(self, points: gpd.GeoDataFrame) -> np.ndarray:
+        layers = xr.Dataset({"code": (("y", "x"), self.codes)})
+        codes = values_at(layers, *locate_points(self.frame, points))["code"]
+        return np.nan_to_num(codes).astype(int)
+
+    @cached_property
+    def tallies(self) -> pd.DataFrame:
+        """`cells` and `area` (m²) of each `code` in each block, which is `down` and `across`."""
+        blocks = list(np.ndindex(self.codes.numblocks))
+        others = [] if self._probability is None else [_in_blocks(self._probability)]
+        parts = self.map_blocks(dict.fromkeys(blocks, _tally), "Measuring the strata", *others)
+        tallies = pd.concat(parts, names=["down", "across", None]).reset_index(["down", "across"])
+        if tallies.empty:
+            raise InputError(f"{self.source} holds no stratum: every cell is 0 or missing.")
+        return tallies.reset_index(drop=True)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """The strata on the map, with measured `cells`, `area_km2` and mean `probability`."""
+        sums = self.tallies.groupby("code").sum()
+        table = pd.DataFrame({"code": sums.index, "stratum": self.names(sums.index.to_numpy())})
+        measured = {"cells": sums["cells"].to_numpy(), AREA: sums["area"].to_numpy() / 1e6}
+        if self._probability is not None:
+            measured["probability"] = (sums["probability"] / sums["predicted"]).to_numpy()
+        if self._described is not None:
+            table = self._with_descriptions(table, self._described, measured)
+        return table.assign(**measured)
+
+    def map_blocks(
+        self, work: dict[Block, Callable[..., Any]], description: str, *others: da.Array
+    ) -> dict[Block, Any]:
+        """Call each block's function with its codes, its cells' areas and its part of `others`."""
+        layers, blocks = [self.codes, *others], list(work)
+        results: dict[int, Any] = {}
+        jobs = [
+            Job(
+                partial(_with_areas, self.frame, block, work[block]),
+                [(layer.name, *block) for layer in layers],
+            )
+            for block in blocks
+        ]
+        run_jobs(jobs, layers, results.__setitem__, description=description)
+        return {block: results[number] for number, block in enumerate(blocks)}
+
+    def _agreeing_names(self, table: pd.DataFrame) -> dict[int, str]:
+        codes, names = numbers(table, "code"), filled_labels(table, "stratum")
+        refuse_rows(
+            table,
+            ~(codes >= 1) | (codes % 1 > 0) | codes.duplicated() | names.duplicated(),
+            "each stratum needs a name and a whole-number code of its own, as on the map.",
+        )
+        elsewhere = {plain_label(name): code for code, name in self._names.items()}
+        refuse_rows(
+            table,
+            names.map(plain_label).map(elsewhere).fillna(codes) != codes,
+            f"{self.source} has another code for that stratum. Use the map's own table.",
+        )
+        return dict(zip(codes.astype(int), names, strict=True))
+
+    def _with_descriptions(
+        self, table: pd.DataFrame, described: pd.DataFrame, measured: dict[str, np.ndarray]
+    ) -> pd.DataFrame:
+        codes = pd.Index(numbers(described, "code"))
+        if absent := [self._names[code] for code in codes.difference(table["code"])]:
+            warn(f"{source_of(described)} lists {listing(absent)}, which {self.source} lacks.")
+        rows = described.iloc[codes.get_indexer(table["code"])]
+        if has_column(rows, AREA) and not np.allclose(numbers(rows, AREA), measured[AREA], 0.01):
+            warn(f"{source_of(rows)}: {AREA} differs from the map's own areas, which are used.")
+        replaced = [name for name in (*table, *measured) if has_column(rows, name)]
+        others = rows.drop(columns=[find_column(rows, name) for name in replaced])
+        table = pd.concat([table.set_axis(rows.index), others], axis=1)
+        table.attrs = dict(described.attrs)
+        return table
+
+
+def strata_areas(path: PathLike, *, probability: PathLike | None = None) -> pd.DataFrame:
+    """The strata of a raster with their true areas, and their mean of a `probability` raster."""
+    return StrataMap.open(path, probability=probability).table
+
+
+def _in_blocks(layer: xr.DataArray) -> da.Array:
+    return layer.transpose("y", "x").chunk(BLOCK).data
+
+
+def _as_codes(source: str, nodata: float | None, values: np.ndarray) -> np.ndarray:
+    if values.dtype in (np.uint8, np.uint16) and not nodata:
+        return values.astype(np.uint16, copy=False)
+    values = np.where(np.isnan(values) | (values == nodata), 0, values)
+    if (wrong := (values < 0) | (values > _HIGHEST_CODE) | (values % 1 != 0)).any():
+        raise InputError(
+            f"{source} holds the value {values[wrong][0]:g}. A map of strata has whole codes from "
+            f"1 to {_HIGHEST_CODE:,}, and 0 or no data elsewhere."
+        )
+    return values.astype(np.uint16)
+
+
+def _with_areas(
+    frame: Frame, block: Block, function: Callable[..., Any], codes: np.ndarray, *others: np.ndarray
+) -> Any:
+    rows, columns = (
+        range(place * BLOCK, place * BLOCK + size)
+        for place, size in zip(block, codes.shape, strict=True)
+    )
+    return function(codes, frame.window_area(rows, columns), *others)
+
+
+def _tally(
+    codes: np.ndarray, areas: np.ndarray, probability: np.ndarray | None = None
+) -> pd.DataFrame:
+    inside = codes > 0
+    codes, areas = codes[inside], areas[inside]
+    sums = {"cells": np.bincount(codes), "area": np.bincount(codes, areas)}
+    if probability is not None:
+        predicted = (probability[inside] >= 0) & (probability[inside] <= 1)
+        sums["predicted"] = np.bincount(codes, areas * predicted)
+        sums["probability"] = np.bincount(
+            codes, np.where(predicted, areas * probability[inside], 0)
+        )
+    present = np.flatnonzero(sums["cells"])
+    return pd.DataFrame({"code": present} | {name: sums[name][present] for name in sums})
