@@ -124,14 +124,14 @@ def _draw_next(covariates: np.ndarray, drawn: int, random: np.uint64) -> np.uint
 @inlined
 def _best_cut(
     ordered: np.ndarray, start: int, stop: int, weights: np.ndarray, total: int, balance: int
-) -> tuple[float, int, int, int]:
+) -> tuple[float, int, np.int64, np.int64]:
     """The gain (-1 if no cut exists), the first place on the right, and the left side's sums.
 
     With two classes, the fall in Gini impurity is in proportion to `excess` squared over the
     product of the sides' weights.
     """
-    best, middle, best_total, best_balance = -1.0, 0, 0, 0
-    left_total = left_balance = 0
+    best, middle, best_total, best_balance = -1.0, 0, np.int64(0), np.int64(0)
+    left_total = left_balance = np.int64(0)
     entry = ordered[np.uint64(start)]
     if entry >> _RANK != ordered[np.uint64(stop - 1)] >> _RANK:
         for place in range(start + 1, stop):

@@ -110,10 +110,20 @@ def _is_table(path: Path) -> bool:
 
 def for_reading(table: pd.DataFrame) -> pd.DataFrame:
     table = table.drop(columns=["code", "cells", "density_se"], errors="ignore")
-    table = table.assign(**{name: 100 * table[name] for name in _PERCENTAGES if name in table})
+    table = table.assign(
+        **{
+            name: (100 * table[name].astype(float)).round(1)
+            for name in _PERCENTAGES
+            if name in table
+        }
+    )
     if "density_per" in table and table["density_per"].replace("", np.nan).nunique() == 1:
         unit = table.pop("density_per").replace("", np.nan).dropna().iloc[0]
         table = table.rename(columns={"density": f"per {unit.replace('m2', ' m²')}"})
+    if "flags" in table:
+        table["flags"] = (
+            table["flags"].fillna("").str.replace(r" in (\d+) of \d+ strata", r" (\1)", regex=True)
+        )
     table = table.loc[:, (table.notna() & (table != "")).any()]
     return table.rename(columns=_PERCENTAGES | _HEADINGS).rename(
         columns=lambda name: name.replace("_", " ")

@@ -50,6 +50,8 @@ def format_numbers(values: np.ndarray) -> list[str]:
     largest = float(np.abs(finite).max(initial=0))
     whole = not (finite % 1).any()
     decimals = 0 if whole else max(0, (3 if largest >= 1 else 2) - math.floor(math.log10(largest)))
+    while decimals > 1 and np.array_equal(finite, finite.round(decimals - 1)):
+        decimals -= 1
     comma = "" if whole and largest < 10_000 else ","  # years have none
 
     def written(value: float) -> str:

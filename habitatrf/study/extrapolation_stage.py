@@ -83,7 +83,7 @@ class FlaggingStage(Stage):
     def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
         share = summary["extrapolated_share"]
         return [
-            ("Extrapolation", f"{share:.1%} of the strata's area is outside the sampled conditions")
+            ("Extrapolation", f"{share:.2%} of the strata's area is outside the sampled conditions")
         ]
 
     def chapters(self, summary: dict[str, Any]) -> list[Chapter]:

@@ -54,7 +54,7 @@ class ReportStage(Stage):
             ),
             (
                 "Cutoffs",
-                f"{lower:.3f} and {upper:.3f}\nby the rule “{summary['cutoff_fit']['rule']}”",
+                f"{lower:.3f}, {upper:.3f}\nby the rule “{summary['cutoff_fit']['rule']}”",
             ),
             ("Strata", f"{len(table)}\n{_km2(area)} in all"),
             ("High habitat", f"{_km2(high)}\n{high / area:.1%} of the strata"),

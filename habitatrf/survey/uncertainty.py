@@ -40,6 +40,7 @@ def lognormal_interval(total: float, error: float, freedom: float) -> tuple[floa
     """
     if total == 0:
         return 0.0, np.nan
-    quantile = student.ppf((1 + LEVEL) / 2, max(freedom, 1))
-    factor = np.exp(quantile * np.sqrt(np.log1p((error / total) ** 2)))
+    # Student's t widens the SE, not the exponent, where with two samples it would give millions.
+    normal, quantile = student.ppf((1 + LEVEL) / 2, [np.inf, max(freedom, 1)])
+    factor = np.exp(normal * np.sqrt(np.log1p((quantile / normal * error / total) ** 2)))
     return float(total / factor), float(total * factor)
