@@ -28,7 +28,7 @@ def race(workload: Workload) -> tuple[Race, list[DecisionTreeClassifier]]:
             their_trees = list(pool.map(training.sklearn_tree, range(n_trees)))
     values, presence = workload.rows(held_out=True)
     seconds = {"scikit-learn": theirs.seconds}
-    votes = {"scikit-learn": sum(tree.predict(values) for tree in their_trees)}
+    votes = {"scikit-learn": sum(tree.predict(values).astype(int) for tree in their_trees)}
     if _has_random_forest():
         seconds["R randomForest"], votes["R randomForest"] = _grow_in_r(workload)
 

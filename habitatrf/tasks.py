@@ -12,6 +12,7 @@ import dask
 import dask.array as da
 import dask.threaded
 from dask.base import get_scheduler
+from dask.core import istask
 from dask.delayed import Delayed
 from dask.optimization import cull
 from dask.system import CPU_COUNT
@@ -21,10 +22,10 @@ from habitatrf.progress import progress_bar
 
 @dataclass(frozen=True)
 class Job:
-    """Call `function` with the values of the dask keys in `inputs`."""
+    """Call `function` with the values of the dask keys, or lists of keys, in `inputs`."""
 
     function: Callable[..., Any]
-    inputs: Sequence[Hashable] = ()
+    inputs: Sequence[Any] = ()
 
 
 class _Constant:
@@ -71,10 +72,10 @@ def run_jobs(
     graph: dict[Any, Any] = {}
     for source in sources:
         graph.update(source.__dask_graph__())
-    name = f"job-{uuid.uuid4().hex}"
+    name = f"{description.lower().replace(' ', '_')}-{uuid.uuid4().hex}"
     keys = [(name, number) for number in range(len(jobs))]
     graph.update({key: (job.function, *job.inputs) for key, job in zip(keys, jobs, strict=True)})
-    graph, _ = cull(graph, keys)
+    graph = _one_task_per_job(graph, keys)
 
     with progress_bar(description, len(jobs)) as advance:
 
@@ -86,6 +87,43 @@ def run_jobs(
             _run_on_cluster(client, graph, keys, deliver)
         else:
             _run_on_threads(graph, keys, deliver, workers or local_workers())
+
+
+def _one_task_per_job(graph: Mapping[Any, Any], keys: list[Any]) -> dict[Any, Any]:
+    """Fold into each job the tasks that it alone needs.
+
+    Left apart, dask may compute one layer over the whole frame before the next, and hold it all.
+    """
+    graph, dependencies = cull(graph, keys)
+    owners: dict[Any, Any] = {}  # None for a task that several jobs need
+    for job in keys:
+        pending = [job]
+        while pending:
+            key = pending.pop()
+            if key in owners and owners[key] in (job, None):
+                continue
+            # Data that the cluster already holds is no task, and stays where it is.
+            owners[key] = None if key in owners or not istask(graph[key]) else job
+            pending += dependencies[key]
+    tasks: dict[Any, dict[Any, Any]] = {owner: {} for owner in (None, *keys)}
+    for key, owner in owners.items():
+        tasks[owner][key] = graph[key]
+    folded = tasks.pop(None)
+    for job, own in tasks.items():
+        inputs = list({needed for key in own for needed in dependencies[key]} - set(own))
+        folded[job] = (_Folded(own, job, inputs), *inputs)
+    return folded
+
+
+@dataclass(frozen=True, eq=False)
+class _Folded:
+    tasks: dict[Any, Any]
+    result: Hashable
+    inputs: list[Any]
+
+    def __call__(self, *values: Any) -> Any:
+        given = {key: (_Constant(value),) for key, value in zip(self.inputs, values, strict=True)}
+        return dask.core.get(self.tasks | given, [self.result])[0]
 
 
 def _run_on_threads(

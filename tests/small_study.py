@@ -101,3 +101,31 @@ def write_small_study(folder):
     sites[600:].query("fish > 0")[["lon", "lat"]].to_csv(folder / "anglers.csv", index=False)
     (folder / "study.toml").write_text(STUDY)
     return folder / "study.toml"
+
+
+EVERY_STAGE = """
+[structures]
+registers = [{ path = "reefs.csv", size = "large" }]
+
+[design]
+sites = 60
+
+[estimate]
+path = "trawl.csv"
+count = "fish"
+effort = "100m2"
+drop_outside = true
+unsampled = "leave_out"
+single_sample = "conservative"
+
+[tuning]
+max_features = [1, 3]
+
+[scenarios.warmer]
+add = { temperature = 2 }
+"""
+
+
+def add_every_stage(study):
+    study.write_text(study.read_text() + EVERY_STAGE)
+    return study

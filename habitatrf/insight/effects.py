@@ -111,20 +111,28 @@ class _Stepping:
 
     def __call__(self, forest: Forest, number: int, values: np.ndarray) -> list[np.ndarray]:
         random = np.random.default_rng([self.seed, number])
-        return [self._curve(forest, values, place, random) for place in range(len(self.paths))]
+        moves = [self._moved(values, place, random) for place in range(len(self.paths))]
+        # In one call, since each call unpacks every tree.
+        votes = forest.votes(np.vstack([rows for rows, _ in moves]))
+        parts = np.split(votes, np.cumsum([len(rows) for rows, _ in moves])[:-1])
+        curves = []
+        for path, (_, step_of), part in zip(self.paths, moves, parts, strict=True):
+            before, after = np.split(part, 2)
+            rises = np.bincount(step_of, after - before) / np.bincount(step_of) / self.n_trees
+            curve = np.r_[0, np.cumsum(rises)]
+            curves.append(curve - np.average(curve, weights=path.weights))
+        return curves
 
-    def _curve(
-        self, forest: Forest, values: np.ndarray, place: int, random: np.random.Generator
-    ) -> np.ndarray:
+    def _moved(
+        self, values: np.ndarray, place: int, random: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """Some rows of each step at its start, then at its end; and the step that each takes."""
         path = self.paths[place]
         if not path.steps:
-            return np.zeros(1)
+            return values[:0], np.zeros(0, int)
         quota = max(1, self.max_rows // len(path.steps))
         chosen = [at_most(quota, rows, random) for rows in path.steps]
         step_of = np.repeat(np.arange(len(chosen)), [len(rows) for rows in chosen])
         moved = np.tile(values[np.concatenate(chosen)], (2, 1))
         moved[:, place] = path.points[np.r_[step_of, step_of + 1]]
-        before, after = forest.votes(moved).reshape(2, -1)
-        rises = np.bincount(step_of, after - before) / np.bincount(step_of) / self.n_trees
-        curve = np.r_[0, np.cumsum(rises)]
-        return curve - np.average(curve, weights=path.weights)
+        return moved, step_of

@@ -9,11 +9,18 @@ import numpy as np
 import xarray as xr
 
 from habitatrf.forest.ensemble import EnsembleForest, encoded_rows
-from habitatrf.forest.predict import DOMAIN, covariate_layers
+from habitatrf.forest.predict import covariate_layers
 from habitatrf.frame import Frame
-from habitatrf.insight.mess_kernel import bucket_table, lower_inside, lower_outside
+from habitatrf.insight.mess_kernel import (
+    bucket_scores,
+    bucket_table,
+    lower_inside,
+    lower_outside,
+    lower_to_bound,
+)
 from habitatrf.insight.probing import covariate_names
 from habitatrf.io.legend import Legend
+from habitatrf.io.stack import DOMAIN
 from habitatrf.tasks import share
 
 NEVER_SAMPLED = -100.0
@@ -50,8 +57,8 @@ def extrapolation_map(model: EnsembleForest, X: Any, stack: xr.Dataset) -> xr.Da
         name=f"mess-{uuid.uuid4().hex}",
     )
     similarity, responsible = (
-        pairs.map_blocks(_part, part, meta=np.empty((0, 0), dtype))
-        for part, dtype in enumerate((np.float32, np.uint16))
+        pairs.map_blocks(_part, part, dtype, meta=np.empty((0, 0), dtype))
+        for part, dtype in enumerate((np.dtype(np.float32), np.min_scalar_type(len(names))))
     )
     return xr.Dataset(
         {
@@ -73,6 +80,8 @@ class _Range:
     distinct: np.ndarray
     scores: np.ndarray
     table: np.ndarray
+    least: np.ndarray
+    most: np.ndarray
 
 
 def _reference(column: np.ndarray, levels: list[float] | None) -> _Range | np.ndarray:
@@ -84,7 +93,8 @@ def _reference(column: np.ndarray, levels: list[float] | None) -> _Range | np.nd
         return distinct
     smaller = np.r_[0, np.cumsum(counts)]
     scores = 200 * np.minimum(smaller, len(column) - smaller) / len(column)
-    return _Range(distinct, scores.astype(np.float32), bucket_table(distinct))
+    scores, table = scores.astype(np.float32), bucket_table(distinct)
+    return _Range(distinct, scores, table, *bucket_scores(scores, table))
 
 
 def _compare_chunk(
@@ -116,15 +126,21 @@ def _compare(
             values = np.require(column, np.float32, ["C", "W"])
             lowest, highest = reference.distinct[[0, -1]]
             lower_outside(values, lowest, highest, number, similarity, responsible)
-            ranges.append((values, reference.distinct, reference.scores, reference.table, number))
+            ranges.append((values, reference, number))
         else:
             unseen = ~np.isin(column.astype(np.float32), reference.astype(np.float32))
             lower = unseen & (similarity > NEVER_SAMPLED)
             similarity[lower], responsible[lower] = NEVER_SAMPLED, number
             similarity[~np.isfinite(column)] = np.nan
-    for arguments in ranges:
-        lower_inside(*arguments, similarity, responsible)
+    if not (similarity > 0).any():
+        return
+    for values, own, _ in ranges:
+        lower_to_bound(values, own.distinct, own.most, similarity)
+    for values, own, number in ranges:
+        lower_inside(
+            values, own.distinct, own.scores, own.table, own.least, number, similarity, responsible
+        )
 
 
-def _part(pair: tuple[np.ndarray, np.ndarray], part: int) -> np.ndarray:
-    return pair[part]
+def _part(pair: tuple[np.ndarray, np.ndarray], part: int, kind: np.dtype) -> np.ndarray:
+    return pair[part].astype(kind, copy=False)

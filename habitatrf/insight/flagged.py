@@ -57,9 +57,9 @@ def _measure_chunk(
     strata: np.ndarray,
 ) -> np.ndarray:
     """Flagged area by stratum and covariate."""
-    flagged = (mess < 0) & (responsible > 0)
-    counted = np.nonzero(flagged & (strata > 0) & (strata < shape[0]))
     tally = np.zeros(shape, np.int64)
+    flagged = (mess < 0) & (responsible > 0) & (strata > 0) & (strata < shape[0])
+    counted = np.unravel_index(np.flatnonzero(flagged), flagged.shape)
     units = np.round(areas[counted] / _AREA_UNIT).astype(np.int64)
     np.add.at(tally, (strata[counted].astype(int), responsible[counted]), units)
     return tally

@@ -10,7 +10,7 @@ from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.forest.member import Forest
 from habitatrf.tasks import Job, run_jobs, share
 
-MAX_ROWS = 2000
+MAX_ROWS = 1000
 
 # Given a forest, its number and the encoded rows.
 Probe = Callable[[Forest, int, np.ndarray], Any]

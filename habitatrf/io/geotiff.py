@@ -72,7 +72,7 @@ def open_geotiff(path: PathLike, *, chunks: int = 1024) -> xr.DataArray:
         return frame.wrap(data, file.descriptions[0])
 
 
-def read_overview(path: PathLike, *, most_cells: int = 1600, bounds: Any = None) -> xr.DataArray:
+def read_overview(path: PathLike, *, most_cells: int = 1300, bounds: Any = None) -> xr.DataArray:
     """A map, or its part within `bounds`, at no more than `most_cells` a side, for drawing."""
     with rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES), _opened(existing(path)) as file:
         window = Window(0, 0, file.width, file.height)
@@ -84,9 +84,9 @@ def read_overview(path: PathLike, *, most_cells: int = 1600, bounds: Any = None)
         size = ((east - west) / shape[1], (north - south) / shape[0])
         frame = Frame(west, north, *size, shape, parse_crs(file.crs.to_wkt()))
         values = file.read(1, window=window, out_shape=shape, masked=True)
-        return frame.wrap(
-            values.filled(np.nan if values.dtype.kind == "f" else 0), file.descriptions[0]
-        )
+        is_codes = values.dtype.kind == "u"
+        filled = values.filled(0) if is_codes else values.astype(np.float32).filled(np.nan)
+        return frame.wrap(filled, file.descriptions[0])
 
 
 def read_colours(path: PathLike) -> np.ndarray | None:
@@ -192,7 +192,7 @@ def _copy_as_cog(source: Path, target: Path, dtype: np.dtype) -> None:
         driver="COG",
         blocksize=_BLOCK,
         compress="DEFLATE",
-        level=1 if continuous else 4,
+        level=1,
         predictor="NO",
         overview_resampling="AVERAGE" if continuous else "NEAREST",
         bigtiff="IF_SAFER",

@@ -14,9 +14,11 @@ from pathlib import Path
 from typing import Any
 
 import dask.array as da
+import google_crc32c
 import numpy as np
 import xarray as xr
 import zarr
+from numcodecs import Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from habitatrf.errors import InputError
@@ -47,20 +49,32 @@ class LayerStore:
         before = {key: layer for key, layer in (unfilled or {}).items() if key in todo}
         done = {key: self._start(key, layer) for key, layer in todo.items()}
         blocks = np.ndindex(next(iter(layers.values())).data.numblocks)
-        missing = [(key, block) for block in blocks for key in todo if block not in done[key]]
+        missing = [(block, [key for key in todo if block not in done[key]]) for block in blocks]
+        missing = [(block, keys) for block, keys in missing if keys]
+        # One job a block, so that layers that are made from each other need not wait in memory.
         jobs = [
             Job(
-                partial(_write_chunk, str((self.folder / key).absolute()), block),
-                [(source[key].data.name, *block) for source in (todo, before) if key in source],
+                partial(_write_block, self.folder.absolute(), keys, block),
+                [
+                    [
+                        [
+                            (source[key].data.name, *block)
+                            for source in (todo, before)
+                            if key in source
+                        ]
+                        for key in keys
+                    ]
+                ],
             )
-            for key, block in missing
+            for block, keys in missing
         ]
 
-        def record(job: int, tally: list[Any]) -> None:
-            key, block = missing[job]
-            done[key][block] = tally
-            with (self.folder / key / _JOURNAL).open("a") as journal:
-                journal.write("\n" + json.dumps([block, tally]))
+        def record(job: int, tallies: list[Any]) -> None:
+            block, keys = missing[job]
+            for key, tally in zip(keys, tallies, strict=True):
+                done[key][block] = tally
+                with (self.folder / key / _JOURNAL).open("a") as journal:
+                    journal.write("\n" + json.dumps([block, tally]))
 
         sources = [layer.data for layer in (*todo.values(), *before.values())]
         run_jobs(jobs, sources, record, description=description)
@@ -144,10 +158,12 @@ class LayerStore:
 def open_layer(path: Path) -> da.Array:
     """A stored layer, lazily. A chunk that is lost or damaged is an error, never a gap."""
     array = zarr.open_array(path, mode="r")
+    if [type(codec) for codec in array.compressors] != [BloscCodec, Crc32cCodec]:
+        raise InputError(f"{path} was not written by habitatrf. Save it with write_stack.")
     if count_intact_chunks(path) != array.nchunks:
         raise InputError(f"{path} has lost some of its chunks. Copy it again, or make it again.")
     return da.map_blocks(
-        partial(_read_chunk, str(path.absolute())),
+        partial(_read_chunk, path.absolute(), array.chunks, array.dtype),
         chunks=da.core.normalize_chunks(array.chunks, array.shape),
         meta=np.empty((0, 0), array.dtype),
         name=f"read-{uuid.uuid4().hex}",
@@ -158,19 +174,32 @@ def count_intact_chunks(path: Path) -> int:
     return sum(chunk.name.isdigit() and chunk.stat().st_size > 0 for chunk in path.glob("c/*/*"))
 
 
-def _read_chunk(path: str, block_id: Any = None) -> np.ndarray:
-    try:
-        return np.asarray(zarr.open_array(path, mode="r").blocks[block_id])
-    except (ValueError, RuntimeError) as error:
-        raise InputError(f"{path} is damaged ({error}). Delete it and make it again.") from None
+def _read_chunk(
+    path: Path, shape: tuple[int, ...], dtype: np.dtype, block_info: Any = None
+) -> np.ndarray:
+    """Twice as fast as through Zarr, whose single event loop all threads would share."""
+    place, (rows, columns) = (block_info[None][key] for key in ("chunk-location", "chunk-shape"))
+    stored = path.joinpath("c", *map(str, place)).read_bytes()
+    packed, values = stored[:-4], np.empty(shape, dtype.newbyteorder("<"))
+    is_intact = google_crc32c.value(packed) == int.from_bytes(stored[-4:], "little")
+    if not is_intact or int.from_bytes(packed[4:8], "little") != values.nbytes:
+        raise InputError(f"{path} is damaged at chunk {place}. Delete it and make it again.")
+    Blosc().decode(packed, values)
+    return np.ascontiguousarray(values[:rows, :columns])
 
 
 def _overview_step(shape: tuple[int, ...]) -> int:
     return -(-max(shape) // _OVERVIEW_SIDE)
 
 
+def _write_block(
+    folder: Path, keys: list[str], block: tuple[int, ...], chunks: list[list[np.ndarray]]
+) -> list[Any]:
+    return [_write_chunk(folder / key, block, *own) for key, own in zip(keys, chunks, strict=True)]
+
+
 def _write_chunk(
-    path: str, block: tuple[int, ...], values: np.ndarray, unfilled: np.ndarray | None = None
+    path: Path, block: tuple[int, ...], values: np.ndarray, unfilled: np.ndarray | None = None
 ) -> list[Any]:
     """Write a chunk. Return its valid and filled cells, its range and its part of the overview."""
     array = zarr.open_array(path, mode="r+")

@@ -19,6 +19,7 @@ def bundled_land(bounds: Sequence[float]) -> np.ndarray:
     turns = [
         shapely.transform(land, lambda xy, turn=turn: xy + np.array([turn, 0]))
         for turn in (-360, 0, 360)
+        if bounds[0] < turn + 180 and bounds[2] > turn - 180
     ]
     parts = shapely.get_parts(shapely.clip_by_rect(np.concatenate(turns), *bounds))
     return parts[shapely.get_type_id(parts) == shapely.GeometryType.POLYGON]

@@ -6,6 +6,7 @@ from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 from pathlib import Path
 
+import numpy as np
 import xarray as xr
 import zarr
 
@@ -24,6 +25,7 @@ from habitatrf.io.files import (
 from habitatrf.io.layer_store import OVERVIEW, LayerStore, open_layer
 
 FORMAT_VERSION = 1
+DOMAIN = "domain"  # the layer that says where to predict
 _COORDINATES = ("x", "y", "spatial_ref")
 
 
@@ -45,6 +47,11 @@ def write_stack(stack: xr.Dataset, path: PathLike) -> None:
 def open_stack(path: PathLike) -> xr.Dataset:
     """Open a stack lazily. Unlike plain xarray, this notices chunks that are lost or damaged."""
     path = existing(path)
+    stack = _described(path)
+    return stack.copy(data={name: open_layer(path / str(name)) for name in stack.data_vars})
+
+
+def _described(path: Path) -> xr.Dataset:
     try:
         with _quiet_zarr():
             stack = xr.open_zarr(path, chunks=None)
@@ -54,15 +61,19 @@ def open_stack(path: PathLike) -> xr.Dataset:
             f"{path} is not a whole habitatrf stack ({error!r}). Make it again."
         ) from None
     require_version(path, version, FORMAT_VERSION)
-    return stack.copy(data={name: open_layer(path / str(name)) for name in stack.data_vars})
+    return stack
 
 
 def read_stack_overview(path: PathLike, name: str) -> xr.DataArray:
-    """Every so many cells of one layer, for drawing."""
-    stack = open_stack(path)
+    """Every so many cells of one layer, within the stack's domain if it has one, for drawing."""
+    path = existing(path)
+    stack = _described(path)
     require_choice("The layer", name, list(map(str, stack.data_vars)))
-    frame, kept = Frame.of(stack), read_arrays(Path(path) / name / OVERVIEW, ["values", "step"])
+    frame, kept = Frame.of(stack), read_arrays(path / name / OVERVIEW, ["values", "step"])
     step, values = int(kept["step"]), kept["values"]
+    if DOMAIN in stack:
+        inside = read_arrays(path / DOMAIN / OVERVIEW, ["values"])["values"] > 0
+        values = np.where(inside, values, np.nan) if np.isfinite(values[inside]).any() else values
     coarse = Frame(
         frame.west - (step - 1) / 2 * frame.cell_width,
         frame.north + (step - 1) / 2 * frame.cell_height,

@@ -17,7 +17,7 @@ from habitatrf.geodesy import wrap_longitude
 from habitatrf.io.files import PathLike
 from habitatrf.io.geotiff import read_colours, read_overview
 from habitatrf.io.projection import projection_onto
-from habitatrf.io.stack import open_stack, read_stack_overview
+from habitatrf.io.stack import read_stack_overview
 from habitatrf.io.strata_map import open_strata_map
 from habitatrf.io.tables import read_own_table
 from habitatrf.report.basemap import draw_basemap
@@ -50,7 +50,9 @@ def plot_map(
     """A GeoTIFF, or a layer small enough to compute, with the coast and a colour bar."""
     ax = axes_or_new(ax)
     layer = layer if isinstance(layer, xr.DataArray) else _mapped_part(layer)
-    image = ax.imshow(layer, extent=_extent(layer), cmap=cmap, norm=norm, zorder=2)
+    image = ax.imshow(
+        layer, extent=_extent(layer), cmap=cmap, norm=norm, interpolation="nearest", zorder=2
+    )
     draw_basemap(ax, Frame.of(layer))
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)))
     bar.set_label(literal(label), fontsize=9.5)
@@ -71,7 +73,7 @@ def plot_uncertainty(path: PathLike, ax: Axes | None = None) -> Axes:
 
 
 def plot_extrapolation(path: PathLike, ax: Axes | None = None) -> Axes:
-    norm = TwoSlopeNorm(0, -50, 50)
+    norm = TwoSlopeNorm(-0.5, -50, 50)  # whole percent, rounded down
     ax = plot_map(path, ax, label="MESS (%); negative is unsampled", cmap="RdBu", norm=norm)
     return _titled(ax, "Similarity to the samples")
 
@@ -82,9 +84,6 @@ def plot_covariate(
     """One layer of a saved stack, within its domain."""
     layer = read_stack_overview(stack, name)
     units, values = layer.attrs["units"], layer.values
-    if "domain" in open_stack(stack):
-        inside = np.where(read_stack_overview(stack, "domain").values > 0, values, np.nan)
-        values = inside if np.isfinite(inside).any() else values
     if units == "m" and np.nanmax(values, initial=0) > 12_000:
         units, values = "km", values / 1000
     layer = layer.copy(data=values)
@@ -214,7 +213,8 @@ def _mapped_part(path: PathLike) -> xr.DataArray:
 
 def _bounds_with_values(layer: xr.DataArray) -> tuple[float, float, float, float] | None:
     """With a margin."""
-    rows, columns = np.nonzero(layer.notnull().values if layer.dtype.kind == "f" else layer.values)
+    filled = layer.notnull().values if layer.dtype.kind == "f" else layer.values > 0
+    rows, columns = (np.flatnonzero(filled.any(axis=axis)) for axis in (1, 0))
     if not len(rows):
         return None
     frame, margin = Frame.of(layer), 2 + 0.04 * max(np.ptp(rows), np.ptp(columns))

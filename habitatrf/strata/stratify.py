@@ -57,8 +57,9 @@ def stratify(
         raise InputError("depth must be a layer on the class map's frame. Make it with resample.")
     table = _every_stratum(regions.names if regions else [EVERYWHERE], band_names(breaks))
     layers = [da.asarray(layer.data) for layer in (classes, depth) if layer is not None]
+    dtype = np.min_scalar_type(len(table))  # a GIS lists every colour that the type could hold
     codes = frame.map_chunks(
-        partial(_stratum_codes, frame, breaks), share(regions), *layers, dtype=np.uint16
+        partial(_stratum_codes, frame, breaks, dtype), share(regions), *layers, dtype=dtype
     )
     by_code, by_class = _measure(frame, codes, layers[0].rechunk(codes.chunks), len(table))
     table["cells"], table["area_km2"] = by_code[0, 1:], by_code[1, 1:] * _AREA_UNIT / 1e6
@@ -106,6 +107,7 @@ def _every_stratum(regions: list[str], bands: list[str]) -> pd.DataFrame:
 def _stratum_codes(
     frame: Frame,
     breaks: Sequence[float] | None,
+    dtype: np.dtype,
     rows: range,
     columns: range,
     regions: Regions | None,
@@ -116,12 +118,12 @@ def _stratum_codes(
     if breaks is not None and depth is not None:
         inside &= (depth >= breaks[0]) & (depth <= breaks[-1])
     if not inside.any():
-        return np.zeros(classes.shape, np.uint16)
+        return np.zeros(classes.shape, dtype)
     place = regions.numbers(frame, rows, columns) if regions else np.zeros(classes.shape, np.int32)
     inside &= place >= 0
     if breaks is not None and depth is not None:
         place = place * (len(breaks) - 1) + sum(depth >= limit for limit in breaks[1:-1])
-    return np.where(inside, 3 * place + classes, 0).astype(np.uint16)
+    return np.where(inside, 3 * place + classes, 0).astype(dtype)
 
 
 def _measure(
@@ -158,7 +160,7 @@ def _measure_chunk(
         raise InputError(
             "The class map must hold only 1, 2, 3 and 0 for no data. Make it with classify."
         )
-    return _tally(codes, areas, n_strata + 1), _tally(classes.astype(np.uint16), areas, 4)
+    return _tally(codes, areas, n_strata + 1), _tally(classes.astype(codes.dtype), areas, 4)
 
 
 @kernel

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -21,7 +22,7 @@ from habitatrf.study.stage import Stage
 from habitatrf.study.strata_stage import STRATA_MAP, STRATA_TABLE
 
 MESS, _RESPONSIBLE, _BY_STRATUM = "mess.tif", "mess_covariate.tif", "extrapolation.csv"
-_WORRYING_SHARE = 0.1
+_WORRYING_SHARE, _NO_MESS = 0.1, -32768
 
 
 def write_extrapolation(
@@ -29,13 +30,21 @@ def write_extrapolation(
 ) -> xr.Dataset:
     """Write both maps, and return them as they are stored."""
     maps = extrapolation_map(model, samples, stack)
+    whole = maps["mess"].data.map_blocks(_whole_percent, meta=np.empty((0, 0), np.int16))
+    maps["mess"] = maps["mess"].copy(data=whole)
     store.write(
         {str(name): layer for name, layer in maps.items()}, description="Comparing with the samples"
     )
     maps = maps.copy(data={name: store.open(str(name)) for name in maps})
+    maps["mess"].attrs["_FillValue"] = _NO_MESS
     for name, layer in maps.items():
         write_geotiff(layer, folder / f"{name}.tif")
     return maps
+
+
+def _whole_percent(mess: np.ndarray) -> np.ndarray:
+    """Rounded down, so that a negative cell stays negative. The file is a tenth the size."""
+    return np.fmax(np.floor(np.maximum(mess, _NO_MESS + 1)), _NO_MESS).astype(np.int16)
 
 
 class ExtrapolationStage(Stage):

@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import Field, model_validator
 
+from habitatrf.insight.probing import MAX_ROWS
 from habitatrf.study.section import Count, InputPath, Section
 
 _FOLD_WORDS = {
@@ -38,7 +39,7 @@ class InsightSettings(Section):
     importance: bool = True
     effects: bool = True
     extrapolation: bool = True
-    max_rows: Annotated[int, Field(ge=2, strict=True)] = 2000
+    max_rows: Annotated[int, Field(ge=2, strict=True)] = MAX_ROWS
 
 
 class TuningSettings(Section):

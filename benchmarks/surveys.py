@@ -1,0 +1,102 @@
+"""Simulated surveys of the demo's known population: `python -m benchmarks.surveys`."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import xarray as xr
+from scipy.spatial import KDTree
+
+import habitatrf as hrf
+from benchmarks.measure import hardware, run_apart
+from benchmarks.workload import TINY, Workload
+from habitatrf.demo.fishing import ROV, simulate_counts
+from habitatrf.demo.truth import true_density, true_total
+from habitatrf.demo.writer import SMALL, write_demo
+from habitatrf.errors import collect_messages
+from habitatrf.io.geotiff import open_geotiff, read_overview
+from habitatrf.survey.strata_map import StrataMap
+
+
+@dataclass(frozen=True)
+class Population:
+    strata: StrataMap
+    density: np.ndarray
+    allocation: pd.DataFrame
+
+    @classmethod
+    def of(cls, results: Path, sites: int, *, classes: bool) -> "Population":
+        """With classes the allocation is Neyman's; without, it is by area over region and depth."""
+        codes, probability = (
+            open_geotiff(results / f"{name}.tif").compute() for name in ("strata", "probability")
+        )
+        if not classes:
+            codes = codes.copy(data=(codes.values.astype("uint16") + 2) // 3)
+        strata = StrataMap(codes, probability=probability)
+        with collect_messages():
+            allocation = hrf.allocate_sites(
+                strata.table, sites, method="neyman" if classes else "proportional"
+            )
+        density: xr.DataArray = true_density(hrf.open_stack(results / "stack.zarr"))
+        return cls(strata, density.values, allocation)
+
+    def survey(self, seed: int) -> dict[str, float]:
+        with collect_messages():
+            sites = hrf.draw_sites(self.strata, self.allocation, seed=seed)
+            density = self.density[self.strata.frame.locate(sites.geometry.x, sites.geometry.y)]
+            counts = simulate_counts(density, ROV.area, np.random.default_rng([seed, 1]))
+            samples = sites.assign(area_m2=ROV.area, count=counts)
+            estimate = hrf.estimate_total(samples, self.strata.table, single_sample="conservative")
+        return {name: getattr(estimate, name) for name in ("total", "cv", "lower", "upper")}
+
+
+def repeat_surveys(results: Path, surveys: int, sites: int, *, classes: bool) -> dict[str, float]:
+    """Each figure is relative to the true total."""
+    population, truth = Population.of(results, sites, classes=classes), true_total(results)
+    found = pd.DataFrame([population.survey(seed) for seed in range(surveys)])
+    return {
+        "bias": found["total"].mean() / truth - 1,
+        "Monte Carlo SE": found["total"].sem() / truth,
+        "true CV": found["total"].std() / truth,
+        "mean estimated CV": found["cv"].mean(),
+        "coverage": ((found["lower"] <= truth) & (truth <= found["upper"])).mean(),
+    }
+
+
+def imbalance(path: Path, sites: int, method: str, draws: int) -> float:
+    """The variance of the inclusion probability nearest each site (Stevens and Olsen 2004)."""
+    strata, coarse = StrataMap.open(path), read_overview(path, most_cells=3000)
+    allocation = hrf.allocate_sites(strata.table, sites).set_index("code")
+    rows, columns = np.nonzero(coarse.values)
+    frame, codes = hrf.Frame.of(coarse), coarse.values[rows, columns]
+    rates = (allocation["sites"] / allocation["area_km2"] / 1e6)[codes].to_numpy()
+    chances = rates * frame.cell_area().values[rows, columns]
+    cells, variances = np.column_stack([frame.x[columns], frame.y[rows]]), []
+    for seed in range(draws):
+        drawn = hrf.draw_sites(strata, allocation, method=method, seed=seed).get_coordinates()
+        variances.append(np.bincount(KDTree(drawn).query(cells)[1], chances, len(drawn)).var())
+    return float(np.mean(variances))
+
+
+def main(arguments: list[str] | None = None) -> None:
+    workload = Workload.from_arguments(__doc__, arguments)
+    tiny, strata = (
+        workload.size == TINY,
+        hrf.run_study(workload.study, stage="strata").folder / "strata.tif",
+    )
+    design = ["design", strata, "--sites", 1000, "--out", workload.folder / "design"]
+    seconds, gigabytes = run_apart("-m", "habitatrf", *design)
+    print(f"{hardware()}\nDrawing 1,000 sites: {seconds:.1f} s, {gigabytes:.2f} GB", flush=True)
+    for method in ("grts", "random"):
+        print(f"Imbalance, {method}: {imbalance(strata, 1000, method, 1 if tiny else 5):.3f}")
+    study = workload.study if tiny else write_demo(workload.folder / "small", SMALL)
+    results = hrf.run_study(study, stage="strata").folder
+    for classes in (True, False):
+        figures = repeat_surveys(results, 2 if tiny else 1000, 750, classes=classes)
+        text = ", ".join(f"{name} {value:.2%}" for name, value in figures.items())
+        print(f"{'With' if classes else 'Without'} habitat classes: {text}", flush=True)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,75 @@
+"""Runs that go wrong, each in a process of its own."""
+
+import contextlib
+import multiprocessing
+import os
+import signal
+import sys
+from pathlib import Path
+
+from habitatrf import tasks
+from habitatrf.cli import main
+from habitatrf.study.stages import STAGES
+
+_PROCESSES = multiprocessing.get_context("forkserver")
+_PROCESSES.set_forkserver_preload(["habitatrf.study.runner", "habitatrf.cli"])
+
+
+def apart(function, log, *arguments):
+    """The exit status and the output of a function of this module."""
+    process = _PROCESSES.Process(target=_logged, args=(function, log, *arguments))
+    process.start()
+    process.join(240)
+    process.kill()
+    return process.exitcode, Path(log).read_text()
+
+
+def _logged(function, log, *arguments):
+    with Path(log).open("w") as file:
+        os.dup2(file.fileno(), 1)
+        os.dup2(file.fileno(), 2)
+    function(*arguments)
+
+
+def command(arguments):
+    sys.argv = ["habitatrf", *map(str, arguments)]
+    main()
+
+
+@contextlib.contextmanager
+def after_each_job(action):
+    """Call `action(description)` whenever a job's result has been taken in."""
+    original = tasks.progress_bar
+    tasks.progress_bar = lambda text, _: contextlib.nullcontext(lambda: action(text))
+    try:
+        yield
+    finally:
+        tasks.progress_bar = original
+
+
+def signalled(arguments, stage_name, number):
+    """Send a signal after a stage's third job, or just before one of its files takes its name."""
+    stage = next(stage for stage in STAGES if stage.name == stage_name)
+    execute, replace, steps = stage.execute, Path.replace, []
+
+    def step(weight):
+        steps.append(weight)
+        if sum(steps) >= 3 > sum(steps[:-1]):
+            os.kill(os.getpid(), number)
+            signal.pause()
+
+    def doomed(self):
+        Path.replace = lambda *paths: step(3) or replace(*paths)
+        with after_each_job(lambda text: step(text not in ("Sampling the layers",))):
+            return execute(self)
+
+    stage.execute = doomed
+    command(arguments)
+
+
+def cramped(arguments, most_bytes):
+    """No file can grow past a size, as on a full disk."""
+    import resource
+
+    resource.setrlimit(resource.RLIMIT_FSIZE, (most_bytes, most_bytes))
+    command(arguments)

@@ -1,0 +1,161 @@
+import os
+import signal
+import sys
+
+import dask
+import pytest
+from filelock import FileLock
+from outputs import digests
+from small_study import add_every_stage, write_small_study
+
+import habitatrf as hrf
+from habitatrf.forest.growing import Training
+from habitatrf.io import layer_store
+from habitatrf.study.stages import STAGES
+
+if sys.platform == "win32":
+    pytest.skip("these need signals", allow_module_level=True)
+
+from mishaps import after_each_job, apart, cramped, signalled
+
+
+@pytest.fixture(scope="module")
+def whole(tmp_path_factory):
+    """A study with every stage, and the results of an undisturbed run."""
+    study = add_every_stage(write_small_study(tmp_path_factory.mktemp("whole") / "study"))
+    with pytest.warns(hrf.HabitatWarning):
+        outcome = hrf.run_study(study)
+    assert outcome.done == [stage.name for stage in STAGES]
+    return study, digests(outcome.folder)
+
+
+def assert_nothing_half_written(folder, undisturbed):
+    found = digests(folder)
+    assert "summary.json" not in found and found.items() <= undisturbed.items()
+
+
+def test_kill_9_in_every_stage(cli, whole, tmp_path):
+    (study, undisturbed), out = whole, tmp_path / "out"
+    for stage in STAGES:
+        arguments = (["run", study, "--out", out], stage.name, signal.SIGKILL)
+        status, output = apart(signalled, tmp_path / "log", *arguments)
+        assert status == -signal.SIGKILL, (stage.name, output)
+        assert_nothing_half_written(out, undisturbed)
+    cli("run", study, "--out", out)
+    assert digests(out) == undisturbed
+    assert not list(out.rglob("*.partial"))
+
+
+def test_a_full_disk(cli, whole, tmp_path):
+    (study, undisturbed), out = whole, tmp_path / "out"
+    for most_bytes in (3_000, 20_000, 64_000, 110_000, 600_000):
+        status, output = apart(cramped, tmp_path / "log", ["run", study, "--out", out], most_bytes)
+        assert status == 1 and "Error: " in output and "Traceback" not in output, output
+        assert_nothing_half_written(out, undisturbed)
+    assert "The disk is full" in output
+    cli("run", study, "--out", out)
+    assert digests(out) == undisturbed
+
+
+def test_ctrl_c_says_how_to_go_on(whole, tmp_path):
+    arguments = (["run", whole[0], "--out", tmp_path / "out"], "predict", signal.SIGINT)
+    status, output = apart(signalled, tmp_path / "log", *arguments)
+    assert status == 1 and "Run the same command again" in output and "Traceback" not in output
+
+
+@pytest.mark.parametrize(("chunks", "workers"), [(17, 3), (1024, 1)])
+def test_chunks_and_workers_change_nothing(cli, whole, tmp_path, chunks, workers):
+    options = ["--set", f"frame.chunks={chunks}", "--workers", workers]
+    cli("run", whole[0], "--out", tmp_path, *options)
+    assert digests(tmp_path) == whole[1]
+
+
+def interrupted_then_resumed(study, stage, description, jobs):
+    seen = []
+
+    def stop(text):
+        seen.append(text)
+        if seen.count(description) == jobs:
+            raise TimeoutError
+
+    with dask.config.set(num_workers=1):
+        with after_each_job(stop), pytest.raises(TimeoutError):
+            hrf.run_study(study, stage=stage)
+        hrf.run_study(study, stage=stage)
+
+
+@pytest.fixture
+def calls(monkeypatch):
+    def count(owner, name):
+        original, made = getattr(owner, name), []
+        monkeypatch.setattr(owner, name, lambda *a, **k: made.append(a) or original(*a, **k))
+        return made
+
+    return count
+
+
+@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+def test_finished_chunks_and_forests_are_kept(study, calls):
+    chunks, batches = calls(layer_store, "_write_chunk"), calls(Training, "grow")
+    interrupted_then_resumed(study, "stack", "Building the stack", 4)
+    assert len(chunks) == 36  # six layers of six chunks
+    interrupted_then_resumed(study, "fit", "Growing the forests", 5)
+    assert 6 <= len(batches) <= 7  # three forests of two batches, and one under way
+    chunks.clear()
+    interrupted_then_resumed(study, "predict", "Predicting", 4)
+    assert len(chunks) == 12
+
+
+@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+def test_a_change_redoes_just_what_depends_on_it(study, calls, tmp_path):
+    changes = []
+
+    def redone(*more):
+        changes.extend(more)
+        return hrf.run_study(study, overrides=changes, stage="strata").done
+
+    assert redone() == ["stack", "fit", "cutoffs", "predict", "strata"]
+    (study.parent / "trawl.csv").touch()
+    assert redone() == []
+    assert redone("strata.depth.breaks=[10, 80, 200]") == ["strata"]
+    assert redone("cutoffs.bins=raw") == ["cutoffs", "strata"]
+    assert redone("domain.ranges.depth=[0, 150]") == ["stack", "predict", "strata"]
+    assert redone("forest.n_trees=20") == ["fit", "cutoffs", "predict", "strata"]
+    (study.parent / "results/strata.tif").unlink()
+    assert redone() == ["strata"]
+
+    chunks, reefs = calls(layer_store, "_write_chunk"), study.parent / "reefs.csv"
+    before = reefs.stat()
+    reefs.write_text(reefs.read_text().replace("-89.5", "-89.6"))
+    os.utime(reefs, ns=(before.st_atime_ns, before.st_mtime_ns))
+    assert redone() == ["stack", "fit", "cutoffs", "predict", "strata"]
+    assert len(chunks) == 6 + 12  # one layer, and the two maps
+    fresh = hrf.run_study(study, out=tmp_path / "fresh", overrides=changes, stage="strata").folder
+    resumed, expected = digests(study.parent / "results"), digests(fresh)
+    assert resumed | {"summary.json": ""} == expected | {"summary.json": ""}
+
+
+def test_outdated_results_do_not_stand_beside_new_ones(cli, study):
+    cli("strata", study)
+    cli("fit", study, "--set", "seed=4")
+    assert not list((study.parent / "results").glob("*.tif"))
+
+
+def test_a_second_run_on_one_folder_is_refused(cli, study):
+    cli("stack", study)
+    with FileLock(study.parent / "results/.work/lock"):
+        assert "Another run is using" in cli("run", study, status=2)
+
+
+@pytest.mark.parametrize("command", ["check", "run"])
+@pytest.mark.parametrize(
+    ("override", "named"),
+    [
+        ("frame.resolution=3", "resolution"),
+        ("frame.resolution=0.000001", "frame.resolution"),
+        ("forest.n_trees=2000000000", "forest.n_trees"),
+    ],
+)
+def test_what_cannot_fit_is_refused_at_once(cli, study, command, override, named):
+    assert named in cli(command, study, "--set", override, status=2)
+    assert not (study.parent / "results").exists()
