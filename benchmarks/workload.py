@@ -1,6 +1,7 @@
 """The work that the benchmarks share: the simulated demo, at the published size."""
 
 import argparse
+import warnings
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -27,6 +28,7 @@ class Workload:
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--folder", type=Path, default=Path("benchmark-work"))
         parser.add_argument("--tiny", action="store_true", help="only see that it runs")
+        warnings.simplefilter("ignore", hrf.HabitatWarning)
         options = parser.parse_args(arguments)
         return cls(options.folder, TINY if options.tiny else PUBLISHED)
 

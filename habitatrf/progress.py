@@ -33,7 +33,9 @@ def announce(warning: str) -> None:
 
 class _Bars(Progress):
     def stop(self) -> None:
-        self.live.stop()  # without the blank line that rich adds to a log
+        self.live.stop()
+        if not (self.console.is_interactive or self.live.transient):
+            self.console.print()  # rich would end a log's line even where it drew nothing
 
 
 @contextmanager
@@ -66,8 +68,11 @@ def progress_bar(description: str, total: int | None) -> Iterator[Callable[[], N
                 minutes = task.time_remaining / 60
                 console.print(f"{description}: {task.percentage:.0f}%, {minutes:.1f} min left")
 
-        yield advance
-        bars.update(identifier, total=total or 1, completed=total or 1)
-        # A run has dozens of steps; only those that took a while leave their bar behind.
-        bars.update(identifier, visible=(task.elapsed or 0.0) > _NOTABLE_SECONDS)
-        bars.live.transient = not task.visible
+        is_notable = False
+        try:
+            yield advance
+            # A run has dozens of steps; only those that took a while leave their bar behind.
+            is_notable = (task.elapsed or 0.0) > _NOTABLE_SECONDS
+        finally:
+            bars.update(identifier, total=total or 1, completed=total or 1, visible=is_notable)
+            bars.live.transient = not is_notable

@@ -3,8 +3,8 @@
 import contextlib
 import multiprocessing
 import os
-import signal
 import sys
+import time
 from pathlib import Path
 
 from habitatrf import tasks
@@ -56,7 +56,7 @@ def signalled(arguments, stage_name, number):
         steps.append(weight)
         if sum(steps) >= 3 > sum(steps[:-1]):
             os.kill(os.getpid(), number)
-            signal.pause()
+            time.sleep(0.5)
 
     def doomed(self):
         Path.replace = lambda *paths: step(3) or replace(*paths)

@@ -125,6 +125,8 @@ def _explain(error: OSError) -> str:
     text = f"{error.filename}: {error.strerror}" if error.filename else str(error)
     if error.errno in (errno.ENOSPC, errno.EDQUOT, errno.EFBIG):
         return f"{text}. The disk is full: free some space. {_GO_ON}"
+    if error.errno == errno.EIO:
+        return f"{text}. If the disk is full, free some space. {_GO_ON}"
     return f"{text}."
 
 

@@ -48,7 +48,9 @@ def _limits_in_force(
     """Each limit holds from its start to the next one's; NaN before the first."""
     starts, amounts = _starts(limits), above_zero(limits, _header(limits, "limit"))
     if date is None:
-        within_year = (starts.dt.dayofyear != 1).to_numpy() & starts.dt.year.isin(years).to_numpy()
+        within_year = (starts.dt.day_of_year != 1).to_numpy() & starts.dt.year.isin(
+            years
+        ).to_numpy()
         if within_year.any():
             raise InputError(
                 f"{name_rows(limits, within_year)}: the limit changes within a year. "

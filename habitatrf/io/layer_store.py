@@ -28,6 +28,7 @@ from habitatrf.tasks import Job, run_jobs
 
 _JOURNAL, OVERVIEW = "journal.jsonl", "overview.npz"
 _OVERVIEW_SIDE = 800
+_CRC_OF_INTACT = 0x48674BC7  # of any bytes that end in their own CRC-32C
 
 
 @dataclass(frozen=True)
@@ -80,6 +81,10 @@ class LayerStore:
         run_jobs(jobs, sources, record, description=description)
         for key in todo:
             self._finish(key, done[key])
+
+    def lend(self, layers: xr.Dataset) -> dict[str, xr.DataArray]:
+        """The layers under keys by which any other store's `write` puts them into this one."""
+        return {str(self.folder.absolute() / str(name)): layer for name, layer in layers.items()}
 
     def open(self, key: str) -> da.Array:
         return open_layer(self.folder / key)
@@ -180,8 +185,8 @@ def _read_chunk(
     """Twice as fast as through Zarr, whose single event loop all threads would share."""
     place, (rows, columns) = (block_info[None][key] for key in ("chunk-location", "chunk-shape"))
     stored = path.joinpath("c", *map(str, place)).read_bytes()
-    packed, values = stored[:-4], np.empty(shape, dtype.newbyteorder("<"))
-    is_intact = google_crc32c.value(packed) == int.from_bytes(stored[-4:], "little")
+    packed, values = memoryview(stored)[:-4], np.empty(shape, dtype.newbyteorder("<"))
+    is_intact = google_crc32c.value(stored) == _CRC_OF_INTACT
     if not is_intact or int.from_bytes(packed[4:8], "little") != values.nbytes:
         raise InputError(f"{path} is damaged at chunk {place}. Delete it and make it again.")
     Blosc().decode(packed, values)

@@ -4,7 +4,6 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 
 from habitatrf.errors import listing, warn
@@ -25,16 +24,16 @@ MESS, _RESPONSIBLE, _BY_STRATUM = "mess.tif", "mess_covariate.tif", "extrapolati
 _WORRYING_SHARE, _NO_MESS = 0.1, -32768
 
 
-def write_extrapolation(
-    store: LayerStore, model: EnsembleForest, samples: pd.DataFrame, stack: xr.Dataset, folder: Path
-) -> xr.Dataset:
-    """Write both maps, and return them as they are stored."""
-    maps = extrapolation_map(model, samples, stack)
+def extrapolation_layers(model: EnsembleForest, results: Path, stack: xr.Dataset) -> xr.Dataset:
+    """Against the samples of the run in `results`."""
+    maps = extrapolation_map(model, read_own_table(results / SAMPLES), stack)
     whole = maps["mess"].data.map_blocks(_whole_percent, meta=np.empty((0, 0), np.int16))
-    maps["mess"] = maps["mess"].copy(data=whole)
-    store.write(
-        {str(name): layer for name, layer in maps.items()}, description="Comparing with the samples"
-    )
+    return maps.assign(mess=maps["mess"].copy(data=whole))
+
+
+def write_extrapolation(store: LayerStore, maps: xr.Dataset, folder: Path) -> xr.Dataset:
+    """Write both maps, and return them as they are stored."""
+    store.write(store.lend(maps), description="Comparing with the samples")
     maps = maps.copy(data={name: store.open(str(name)) for name in maps})
     maps["mess"].attrs["_FillValue"] = _NO_MESS
     for name, layer in maps.items():
@@ -58,10 +57,15 @@ class ExtrapolationStage(Stage):
     def wanted(self) -> bool:
         return self.study.insight.extrapolation
 
+    def rides_along(self, model: EnsembleForest, stack: xr.Dataset) -> dict[str, xr.DataArray]:
+        return self.store().lend(extrapolation_layers(model, self.run.folder, stack))
+
     def execute(self) -> dict[str, Any]:
         folder = self.run.folder
-        model, samples = EnsembleForest.load(folder / MODEL), read_own_table(folder / SAMPLES)
-        write_extrapolation(self.store(), model, samples, open_stack(folder / STACK), folder)
+        maps = extrapolation_layers(
+            EnsembleForest.load(folder / MODEL), folder, open_stack(folder / STACK)
+        )
+        write_extrapolation(self.store(), maps, folder)
         return {}
 
 

@@ -36,7 +36,7 @@ class PredictStage(Stage):
 
     def execute(self) -> dict[str, Any]:
         folder, frame, store = self.run.folder, self.run.frame, self.store()
-        predict_into(store, EnsembleForest.load(folder / MODEL), open_stack(folder / STACK))
+        self._predict(store)
         mapped = store.summary("probability")["valid_cells"]
         domain = self.run.summaries["stack"]["domain_cells"]
         if not mapped:
@@ -61,6 +61,18 @@ class PredictStage(Stage):
             )
         ]
 
+    def _predict(self, store: LayerStore) -> None:
+        model, stack = (
+            EnsembleForest.load(self.run.folder / MODEL),
+            open_stack(self.run.folder / STACK),
+        )
+        others = {
+            key: layer
+            for stage in self.run.pending
+            for key, layer in stage.rides_along(model, stack).items()
+        }
+        predict_into(store, model, stack, others)
+
     def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
         folder = self.run.folder
         blocks = [
@@ -76,11 +88,13 @@ class PredictStage(Stage):
         return [Chapter("Probability", blocks)]
 
 
-def predict_into(store: LayerStore, model: EnsembleForest, stack: xr.Dataset) -> None:
+def predict_into(
+    store: LayerStore, model: EnsembleForest, stack: xr.Dataset, others: dict[str, xr.DataArray]
+) -> None:
     maps = predict_map(model, stack)
     for place, levels in model.levels_.items():
         _warn_of_unseen(stack[model.feature_names_in_[place]], stack.get(DOMAIN, 1), levels)
-    store.write({str(name): layer for name, layer in maps.items()}, description="Predicting")
+    store.write(store.lend(maps) | others, description="Predicting")
 
 
 def write_probability(store: LayerStore, frame: Frame, folder: Path) -> None:

@@ -63,9 +63,9 @@ def check_study(
         findings += messages.notes
         for message in messages.warnings:
             warn(message)
-    if not runner.pending:
+    if not runner.run.pending:
         return [*findings, f"{runner.run.folder} is up to date."]
-    names = [stage.name for stage in runner.pending]
+    names = [stage.name for stage in runner.run.pending]
     return [*findings, f"To do: {', '.join(names)}. That takes {estimate_cost(runner.run, names)}."]
 
 
@@ -82,7 +82,6 @@ class Runner:
         self.asked = self._with_prerequisites(last)
         self.messages: dict[str, Messages] = {}
         self.records: dict[str, Record] = {}
-        self.pending: list[Stage] = []
 
     def prepare(self, *, everything: bool = False) -> list[str]:
         """Find what is to do, and check all its inputs and its cost before any of it starts."""
@@ -91,13 +90,13 @@ class Runner:
         for stage in self.stages:
             if record := self.folder.current_record(stage, self._fingerprint(stage)):
                 self.records[stage.name] = record
-        self.pending = [stage for stage in self.asked if stage.name not in self.records]
+        self.run.pending = [stage for stage in self.asked if stage.name not in self.records]
         findings = []
-        for stage in self.asked if everything else self.pending:
+        for stage in self.asked if everything else self.run.pending:
             if stage.name not in self.messages:
                 with collect_messages() as self.messages[stage.name]:
                     findings += stage.prepare()
-        estimate_cost(self.run, [stage.name for stage in self.pending])
+        estimate_cost(self.run, [stage.name for stage in self.run.pending])
         return findings
 
     def execute(self) -> Outcome:
@@ -109,14 +108,14 @@ class Runner:
             if stage.name not in self.records:
                 self.folder.withdraw(stage)
         for stage in self.stages:
-            if stage in self.pending:
+            if stage in self.run.pending:
                 self._execute(stage)
             if stage.name in self.records:
                 self.run.summaries[stage.name] = self.records[stage.name].summary
                 stage.tidy()
                 self.folder.forget_outdated(stage)
         outcome = Outcome(
-            self.run.folder, self._summary(), done=[stage.name for stage in self.pending]
+            self.run.folder, self._summary(), done=[stage.name for stage in self.run.pending]
         )
         outcome.kept = [name for name in self.records if name not in outcome.done]
         for stage in self.stages:

@@ -15,13 +15,13 @@ from habitatrf.io.files import replacing
 from habitatrf.io.geotiff import open_geotiff, write_geotiff
 from habitatrf.io.layer_store import LayerStore
 from habitatrf.io.stack import open_stack
-from habitatrf.io.tables import read_own_table, write_table
+from habitatrf.io.tables import write_table
 from habitatrf.report.maps import map_axes, plot_probability
 from habitatrf.report.page import Block, Chapter, Picture, Table
 from habitatrf.strata.classes import classify
 from habitatrf.strata.stratify import stratify
-from habitatrf.study.extrapolation_stage import write_extrapolation
-from habitatrf.study.fit_stage import MODEL, SAMPLES
+from habitatrf.study.extrapolation_stage import extrapolation_layers, write_extrapolation
+from habitatrf.study.fit_stage import MODEL
 from habitatrf.study.forest_settings import Scenario
 from habitatrf.study.predict_stage import PROBABILITY, predict_into, write_probability
 from habitatrf.study.stack_stage import STACK
@@ -37,15 +37,14 @@ def project(
     model = EnsembleForest.load(results / MODEL)
     stack = _changed(open_stack(scenario.stack or results / STACK), model, summary, scenario.add)
     frame = Frame.of(stack)
-    predict_into(store, model, stack)
+    extrapolation = extrapolation_layers(model, results, stack)
+    predict_into(store, model, stack, store.lend(extrapolation))
     if not store.summary("probability")["valid_cells"]:
         raise InputError(f"No cell of {scenario.stack} has every covariate. Check its layers.")
     write_probability(store, frame, folder)
     classes = classify(open_geotiff(folder / PROBABILITY, chunks=frame.chunks), summary["cutoffs"])
     write_geotiff(classes, folder / "classes.tif")
-    extrapolation = write_extrapolation(
-        store, model, read_own_table(results / SAMPLES), stack, folder
-    )
+    extrapolation = write_extrapolation(store, extrapolation, folder)
     with collect_messages():  # a class may well vanish in a scenario
         strata = stratify(classes)
     table = flagged_areas(extrapolation, strata.map, strata.table)

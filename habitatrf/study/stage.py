@@ -8,10 +8,12 @@ from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar
 
+import xarray as xr
 from pydantic import BaseModel
 
 from habitatrf import __version__
 from habitatrf.covariates.structures import MergedStructures
+from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.frame import Frame
 from habitatrf.io.checksums import Checksums
 from habitatrf.io.files import expand, remove
@@ -29,6 +31,7 @@ class Run:
     study: Study
     folder: Path
     stages: dict[str, "Stage"] = field(default_factory=dict)
+    pending: list["Stage"] = field(default_factory=list)
     summaries: dict[str, dict[str, Any]] = field(default_factory=dict)  # of finished stages
     fingerprints: dict[str, str] = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)  # each input file's checksum
@@ -109,6 +112,10 @@ class Stage(ABC):
 
     def store(self) -> LayerStore:
         return LayerStore(self.scratch() / f"chunks-{self.run.frame.chunks}")
+
+    def rides_along(self, model: EnsembleForest, stack: xr.Dataset) -> dict[str, xr.DataArray]:
+        """Layers for this stage's store that the prediction can make while it reads the stack."""
+        return {}
 
     def tidy(self) -> None:
         """Remove what was kept for resuming, once the stage is on record as done."""

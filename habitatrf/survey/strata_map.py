@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cached_property, partial
+from pathlib import Path
 from typing import Any
 
 import dask.array as da
@@ -79,7 +80,7 @@ class StrataMap:
         """By default, the CSV of the same name describes the map, if there is one."""
         layer = open_strata_map(path)
         if described is None and (beside := table_beside(path)):
-            note(f"{path}: its strata are described by {beside}.")
+            note(f"The strata of {Path(path).name} are described by {beside.name}, beside it.")
             described = read_table(beside)
         return cls(layer, described, open_strata_map(probability) if probability else None)
 

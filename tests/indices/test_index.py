@@ -136,9 +136,12 @@ def test_the_reports_selection_follows_from_its_printed_deviances():
         )
     )
     assert "".join(steps.terms) == "SYPVMR"
-    assert ours == pytest.approx(
-        {model: row[2] for model, row in TABLE_1.items() if model}, abs=0.005
-    )
+    differing = {
+        model: round(value, 3)
+        for model, value in ours.items()
+        if round(value, 2) != TABLE_1[model][2]
+    }
+    assert len(ours) == 21 and differing == {"SV": 0.565}  # which the report prints as 0.57
     assert table["cumulative_percent"].max() == pytest.approx(13.97, abs=0.005)
 
 

@@ -20,7 +20,18 @@ def folder(cli, tmp_path_factory):
     study = add_every_stage(write_small_study(tmp_path_factory.mktemp("pages") / "study"))
     folder, regions = study.parent, study.parent / "regions.geojson"
     regions.write_text(regions.read_text().replace('"west"', f'"{LABEL}"'))
-    cli("run", study, "--set", f"title={LABEL}", "--set", f"observations.1.name={LABEL}")
+    cli(
+        "run",
+        study,
+        "--set",
+        f"title={LABEL}",
+        "--set",
+        f"observations.1.name={LABEL}",
+        "--set",
+        "domain.ranges.depth=[0, 300]",
+        "--set",
+        "strata.depth.breaks=[10, 200, 300]",
+    )
     pd.read_csv(DATA / "transect_strata.csv").replace("west", LABEL).to_csv(folder / "strata.csv")
     cli(
         "estimate",
@@ -64,7 +75,7 @@ def test_the_report_leads_with_the_result(folder):
     page = (folder / "results/report.html").read_text(encoding="utf-8")
     parts = [
         "Held-out AUC",
-        "things to check",
+        "to check</h3>",
         "<img",
         *(
             f"<h2>{title}"

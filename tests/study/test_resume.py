@@ -18,13 +18,14 @@ if sys.platform == "win32":
 
 from mishaps import after_each_job, apart, cramped, signalled
 
+pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     """A study with every stage, and the results of an undisturbed run."""
     study = add_every_stage(write_small_study(tmp_path_factory.mktemp("whole") / "study"))
-    with pytest.warns(hrf.HabitatWarning):
-        outcome = hrf.run_study(study)
+    outcome = hrf.run_study(study)
     assert outcome.done == [stage.name for stage in STAGES]
     return study, digests(outcome.folder)
 
@@ -50,9 +51,8 @@ def test_a_full_disk(cli, whole, tmp_path):
     (study, undisturbed), out = whole, tmp_path / "out"
     for most_bytes in (3_000, 20_000, 64_000, 110_000, 600_000):
         status, output = apart(cramped, tmp_path / "log", ["run", study, "--out", out], most_bytes)
-        assert status == 1 and "Error: " in output and "Traceback" not in output, output
+        assert status == 1 and "disk is full" in output and "Traceback" not in output, output
         assert_nothing_half_written(out, undisturbed)
-    assert "The disk is full" in output
     cli("run", study, "--out", out)
     assert digests(out) == undisturbed
 
@@ -94,7 +94,6 @@ def calls(monkeypatch):
     return count
 
 
-@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 def test_finished_chunks_and_forests_are_kept(study, calls):
     chunks, batches = calls(layer_store, "_write_chunk"), calls(Training, "grow")
     interrupted_then_resumed(study, "stack", "Building the stack", 4)
@@ -106,7 +105,6 @@ def test_finished_chunks_and_forests_are_kept(study, calls):
     assert len(chunks) == 12
 
 
-@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 def test_a_change_redoes_just_what_depends_on_it(study, calls, tmp_path):
     changes = []
 

@@ -1,13 +1,13 @@
 """Excel workbooks to cells."""
 
 import io
-import math
 import unicodedata
 import warnings
 from collections.abc import Iterable, Sequence
 from datetime import datetime, time
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, note, suggest
@@ -37,7 +37,9 @@ def read_sheet(content: bytes, source: str, sheet: str | None) -> Cells:
     if len(book.names) > 1:
         source = f"{source} (sheet {name})"
     text, widths = tabulate(([_as_text(value) for value in row] for row in rows), source)
-    stored = [[value if _is_number(value) else math.nan for value in row] for row in rows]
+    stored = np.full(text.shape, np.nan)
+    for place, row in enumerate(rows):
+        stored[place, : len(row)] = [value if _is_number(value) else np.nan for value in row]
     return Cells(source, text, widths, stored=pd.DataFrame(stored, index=text.index, dtype=float))
 
 
