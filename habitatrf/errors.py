@@ -2,6 +2,7 @@
 
 import difflib
 import logging
+import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
@@ -43,9 +44,17 @@ def collect_messages() -> Iterator[Messages]:
 def warn(message: str) -> None:
     """Report something that the user should look at."""
     if not _collectors:
-        warnings.warn(message, HabitatWarning, stacklevel=3)
+        warnings.warn(message, HabitatWarning, stacklevel=_depth_of_caller())
     elif message not in _collectors[-1].warnings:
         _collectors[-1].warnings.append(message)
+
+
+def _depth_of_caller() -> int:
+    """How many frames up from `warn` the user's own code is."""
+    frame, depth = sys._getframe(1), 1
+    while frame.f_back and frame.f_globals.get("__name__", "").startswith("habitatrf."):
+        frame, depth = frame.f_back, depth + 1
+    return depth
 
 
 def note(message: str) -> None:

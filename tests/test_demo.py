@@ -1,12 +1,14 @@
 import json
 
 import numpy as np
+import pandas as pd
 import pytest
 import rasterio
 from scipy.stats import spearmanr
 
 import habitatrf as hrf
-from habitatrf.demo.truth import true_density
+from benchmarks.surveys import repeat_surveys
+from habitatrf.demo.truth import BEST_DEPTH, DRIVERS, true_density, true_total
 from habitatrf.io.shoreline import DATA
 
 SMALL = ["--resolution", "2min", "--samples", 6000, "--trees", 40]
@@ -31,6 +33,27 @@ def test_the_map_tracks_the_truth(demo):
     assert 3 * low < medium < high
     assert np.isfinite(probability[stack["domain"].values > 0]).all()
     assert len(json.loads((demo / "results/summary.json").read_text())["covariates"]) == 9
+
+
+def test_importance_and_effects_find_the_true_drivers(demo):
+    importance, effects = (pd.read_csv(demo / f"results/{name}.csv") for name in ("importance", "effects"))
+    assert set(importance["covariate"][: len(DRIVERS)]) == set(DRIVERS)
+    depth = effects[effects["covariate"] == "depth"]
+    assert depth["value"][depth["effect"].idxmax()] == pytest.approx(BEST_DEPTH, rel=0.25)
+
+
+def test_the_estimate_is_near_the_truth(demo):
+    stack = hrf.open_stack(demo / "results/stack.zarr")
+    fish = (true_density(stack) * hrf.Frame.of(stack).cell_area()).values
+    truth = fish[rasterio.open(demo / "results/strata.tif").read(1) > 0].sum()
+    assert true_total(demo / "results") == pytest.approx(truth)
+    total = pd.read_csv(demo / "results/estimate.csv").iloc[-1]
+    assert abs(total["total"] - truth) < 3 * total["se"] < 0.3 * truth
+
+
+def test_repeated_surveys_are_unbiased_and_their_intervals_cover(demo):
+    figures = repeat_surveys(demo / "results", surveys=40, sites=400, classes=True)
+    assert abs(figures["bias"]) < 3 * figures["Monte Carlo SE"] < 0.06 and figures["coverage"] >= 0.85
 
 
 def test_a_second_demo_repeats_nothing_and_spares_an_edited_study(cli, demo):

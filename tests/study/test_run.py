@@ -54,7 +54,7 @@ def test_a_run_writes_results_that_agree_with_each_other(cli, study):
 
 
 def test_counted_sites_that_trained_the_model_get_held_out_probabilities(cli, study):
-    cli("run", study)
+    cli("strata", study)
     samples = pd.read_csv(study.parent / "results/samples.csv").query("dataset == 'trawl'")
     sites = pd.read_csv(study.parent / "results/cutoff_sites.csv")
     np.testing.assert_array_equal(sites["probability"], samples["probability"])
@@ -81,9 +81,9 @@ def test_dropped_rows_are_counted_by_reason_and_listed(cli, study):
 
 
 def test_other_ways_to_set_cutoffs(cli, study):
-    cli("run", study, "--set", "cutoffs.values=[0.23, 0.77]")
+    cli("strata", study, "--set", "cutoffs.values=[0.23, 0.77]")
     assert summary_of(study)["cutoffs"] == [0.23, 0.77]
-    cli("run", study, "--set", "cutoffs={}")
+    cli("strata", study, "--set", "cutoffs={}")
     samples = pd.read_csv(study.parent / "results/samples.csv")
     assert summary_of(study)["cutoffs"] == pytest.approx(
         hrf.design_thresholds(samples["probability"], samples["response"])
@@ -158,6 +158,22 @@ def test_the_distance_command(cli, study, tmp_path):
     np.testing.assert_array_equal(rasterio.open(tmp_path / "reefs.tif").read(1), stack["reefs"])
 
 
+@pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "cp1252"])
+def test_a_study_saved_on_windows(cli, study, encoding):
+    text = "# 27° to 28°\n" + study.read_text().replace('"depth.tif"', r"'..\study\depth.tif'")
+    study.write_bytes(text.replace("\n", "\r\n").encode(encoding))
+    assert "trawl: 600 of 600 rows" in cli("check", study)
+
+
+def test_kernels_compile_where_no_cache_can_be_written():
+    code = (
+        "import numba.core.caching as caching; caching.CacheImpl._locator_classes = [];"
+        "import numpy; from habitatrf.strata.count_classes import count_classes;"
+        "print(count_classes(numpy.array([1.0, 10, 100]), log=True))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "[1 2 3]"
+
+
 def test_help_imports_no_heavy_library():
     code = (
         "import sys, habitatrf.cli; print({'numpy', 'pandas', 'dask', 'numba'} & set(sys.modules))"
@@ -170,3 +186,6 @@ def test_the_real_study_at_a_coarse_resolution(real_data, cli, tmp_path):
     cli("run", real_data / "red_snapper.toml", "--out", tmp_path, *coarse)
     summary = json.loads((tmp_path / "summary.json").read_text())
     assert summary["rows"]["read"] == 8687 and summary["auc"] > 0.82
+    blocks = ["--set", "forest.block_km=100"]
+    cli("fit", real_data / "red_snapper.toml", "--out", tmp_path, *coarse, *blocks)
+    assert json.loads((tmp_path / "summary.json").read_text())["auc"] == pytest.approx(0.826, abs=0.02)

@@ -1,0 +1,22 @@
+"""The benchmarks run, and the answers that they compare agree. Nothing here is timed."""
+
+import sys
+
+import pytest
+
+pytestmark = pytest.mark.skipif(sys.platform == "win32", reason="they read the peak memory of Unix")
+
+
+@pytest.fixture(scope="module")
+def folder(tmp_path_factory):
+    return tmp_path_factory.mktemp("benchmarks")
+
+
+@pytest.mark.parametrize(
+    ("name", "printed"),
+    [("indices", "presence"), ("scaling", "1,000 segments"), ("surveys", "coverage"), ("peers", "ONNX")],
+)
+def test_a_tiny_version_runs(folder, capsys, name, printed):
+    module = pytest.importorskip(f"benchmarks.{name}", reason="needs the extra 'benchmarks'")
+    module.main(["--tiny", "--folder", str(folder)])
+    assert printed in capsys.readouterr().out

@@ -1,0 +1,58 @@
+"""What any release stored still opens. data/formats holds simulated studies with their runs."""
+
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+import rasterio
+
+import habitatrf as hrf
+from habitatrf.forest import storage
+from habitatrf.io import stack
+from habitatrf.study import folder, settings
+
+pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+SAMPLES = sorted((Path(__file__).parent / "data" / "formats").iterdir())
+
+
+@pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
+def results(request, tmp_path):
+    return shutil.copytree(request.param, tmp_path / "copy") / "results"
+
+
+def test_every_version_has_a_sample():
+    marks = {
+        storage: ("results/model/model.json", '"format_version": {}'),
+        stack: ("results/stack.zarr/zarr.json", '"habitatrf_stack_version": {}'),
+        folder: ("results/summary.json", '"format_version": {}'),
+        settings: ("study.toml", "format_version = {}"),
+    }
+    for module, (name, mark) in marks.items():
+        for version in range(1, module.FORMAT_VERSION + 1):
+            assert any(mark.format(version) in (sample / name).read_text() for sample in SAMPLES)
+
+
+def test_the_stored_model_and_stack_give_the_stored_map(results):
+    model, layers = hrf.EnsembleForest.load(results / "model"), hrf.open_stack(results / "stack.zarr")
+    stored = rasterio.open(results / "probability.tif").read(1)
+    np.testing.assert_array_equal(hrf.predict_map(model, layers)["probability"], stored)
+    np.testing.assert_array_equal(model.oof_probability_, hrf.read_table(results / "samples.csv")["probability"])
+
+
+def test_the_run_folder_serves_other_commands_and_the_study_runs_again(cli, results, tmp_path):
+    cli("project", results, "--add", "depth=0", "--out", tmp_path / "same")
+    same, stored = (rasterio.open(place / "classes.tif").read(1) for place in (tmp_path / "same", results))
+    np.testing.assert_array_equal(same, stored)
+    auc, areas = json.loads((results / "summary.json").read_text())["auc"], pd.read_csv(results / "strata.csv")
+    np.testing.assert_allclose(hrf.survey.strata_areas(results / "strata.tif")["area_km2"], areas["area_km2"])
+    assert hrf.run_study(results.parent / "study.toml", stage="strata").summary["auc"] == pytest.approx(auc)
+
+
+@pytest.mark.parametrize("name", ["stack.zarr/depth/c/0/0", "model/forest_1.npz", "model/model.json"])
+@pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda data: data[:20] + bytes(99) + data[119:], lambda data: b""])
+def test_damage_is_an_error_never_a_crash(cli, results, tmp_path, name, damage):
+    (results / name).write_bytes(damage((results / name).read_bytes()))
+    assert name.split("/")[0] in cli("project", results, "--add", "depth=0", "--out", tmp_path / "out", status=2)
