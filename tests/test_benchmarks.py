@@ -14,7 +14,12 @@ def folder(tmp_path_factory):
 
 @pytest.mark.parametrize(
     ("name", "printed"),
-    [("indices", "presence"), ("scaling", "1,000 segments"), ("surveys", "coverage"), ("peers", "ONNX")],
+    [
+        ("indices", "presence"),
+        ("scaling", "1,000 segments"),
+        ("surveys", "coverage"),
+        ("peers", "ONNX"),
+    ],
 )
 def test_a_tiny_version_runs(folder, capsys, name, printed):
     module = pytest.importorskip(f"benchmarks.{name}", reason="needs the extra 'benchmarks'")

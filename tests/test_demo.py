@@ -36,7 +36,9 @@ def test_the_map_tracks_the_truth(demo):
 
 
 def test_importance_and_effects_find_the_true_drivers(demo):
-    importance, effects = (pd.read_csv(demo / f"results/{name}.csv") for name in ("importance", "effects"))
+    importance, effects = (
+        pd.read_csv(demo / f"results/{name}.csv") for name in ("importance", "effects")
+    )
     assert set(importance["covariate"][: len(DRIVERS)]) == set(DRIVERS)
     depth = effects[effects["covariate"] == "depth"]
     assert depth["value"][depth["effect"].idxmax()] == pytest.approx(BEST_DEPTH, rel=0.25)
@@ -53,7 +55,9 @@ def test_the_estimate_is_near_the_truth(demo):
 
 def test_repeated_surveys_are_unbiased_and_their_intervals_cover(demo):
     figures = repeat_surveys(demo / "results", surveys=40, sites=400, classes=True)
-    assert abs(figures["bias"]) < 3 * figures["Monte Carlo SE"] < 0.06 and figures["coverage"] >= 0.85
+    assert (
+        abs(figures["bias"]) < 3 * figures["Monte Carlo SE"] < 0.06 and figures["coverage"] >= 0.85
+    )
 
 
 def test_a_second_demo_repeats_nothing_and_spares_an_edited_study(cli, demo):

@@ -36,23 +36,48 @@ def test_every_version_has_a_sample():
 
 
 def test_the_stored_model_and_stack_give_the_stored_map(results):
-    model, layers = hrf.EnsembleForest.load(results / "model"), hrf.open_stack(results / "stack.zarr")
+    model, layers = (
+        hrf.EnsembleForest.load(results / "model"),
+        hrf.open_stack(results / "stack.zarr"),
+    )
     stored = rasterio.open(results / "probability.tif").read(1)
     np.testing.assert_array_equal(hrf.predict_map(model, layers)["probability"], stored)
-    np.testing.assert_array_equal(model.oof_probability_, hrf.read_table(results / "samples.csv")["probability"])
+    np.testing.assert_array_equal(
+        model.oof_probability_, hrf.read_table(results / "samples.csv")["probability"]
+    )
 
 
 def test_the_run_folder_serves_other_commands_and_the_study_runs_again(cli, results, tmp_path):
     cli("project", results, "--add", "depth=0", "--out", tmp_path / "same")
-    same, stored = (rasterio.open(place / "classes.tif").read(1) for place in (tmp_path / "same", results))
+    same, stored = (
+        rasterio.open(place / "classes.tif").read(1) for place in (tmp_path / "same", results)
+    )
     np.testing.assert_array_equal(same, stored)
-    auc, areas = json.loads((results / "summary.json").read_text())["auc"], pd.read_csv(results / "strata.csv")
-    np.testing.assert_allclose(hrf.survey.strata_areas(results / "strata.tif")["area_km2"], areas["area_km2"])
-    assert hrf.run_study(results.parent / "study.toml", stage="strata").summary["auc"] == pytest.approx(auc)
+    auc, areas = (
+        json.loads((results / "summary.json").read_text())["auc"],
+        pd.read_csv(results / "strata.csv"),
+    )
+    np.testing.assert_allclose(
+        hrf.survey.strata_areas(results / "strata.tif")["area_km2"], areas["area_km2"]
+    )
+    assert hrf.run_study(results.parent / "study.toml", stage="strata").summary[
+        "auc"
+    ] == pytest.approx(auc)
 
 
-@pytest.mark.parametrize("name", ["stack.zarr/depth/c/0/0", "model/forest_1.npz", "model/model.json"])
-@pytest.mark.parametrize("damage", [lambda data: data[: len(data) // 2], lambda data: data[:20] + bytes(99) + data[119:], lambda data: b""])
+@pytest.mark.parametrize(
+    "name", ["stack.zarr/depth/c/0/0", "model/forest_1.npz", "model/model.json"]
+)
+@pytest.mark.parametrize(
+    "damage",
+    [
+        lambda data: data[: len(data) // 2],
+        lambda data: data[:20] + bytes(99) + data[119:],
+        lambda data: b"",
+    ],
+)
 def test_damage_is_an_error_never_a_crash(cli, results, tmp_path, name, damage):
     (results / name).write_bytes(damage((results / name).read_bytes()))
-    assert name.split("/")[0] in cli("project", results, "--add", "depth=0", "--out", tmp_path / "out", status=2)
+    assert name.split("/")[0] in cli(
+        "project", results, "--add", "depth=0", "--out", tmp_path / "out", status=2
+    )

@@ -9,8 +9,8 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from habitatrf.io.files import PathLike, replacing
+from habitatrf.report.style import DOTS_PER_INCH
 
-DOTS_PER_INCH = 150
 _SCREEN_DOTS_PER_INCH = 100
 
 
@@ -49,9 +49,8 @@ def _as_png(figure: Figure) -> bytes:
             buffer,
             format="png",
             dpi=DOTS_PER_INCH,
-            bbox_inches="tight",
-            pad_inches=0.05,
+            bbox_inches=figure.get_tightbbox().padded(0.08),  # "tight" would draw it all twice
             facecolor="white",
-            pil_kwargs={"compress_level": 3},
+            pil_kwargs={"compress_level": 2},
         )
     return buffer.getvalue()

@@ -3,8 +3,10 @@
 from typing import Any
 
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
 
+DOTS_PER_INCH = 150
 INK, MUTED, RULE = "#1c2b36", "#5b6b77", "#e3e8ec"
 # Okabe and Ito's colours, which colour-blind readers can tell apart.
 PALETTE = ("#0072b2", "#e69f00", "#009e73", "#cc79a7", "#56b4e9", "#d55e00", "#f0e442", "#000000")
@@ -13,7 +15,9 @@ BLUE, ORANGE = PALETTE[:2]
 
 def new_axes(width: float = 5.2, height: float = 3.6) -> Axes:
     """Axes on a figure of their own, in inches. A page shows an inch as 100 pixels."""
-    return Figure(figsize=(width, height)).add_axes((0.1, 0.1, 0.85, 0.85))
+    figure = Figure(figsize=(width, height), dpi=DOTS_PER_INCH)
+    FigureCanvasAgg(figure)
+    return figure.add_axes((0.1, 0.1, 0.85, 0.85))
 
 
 def axes_or_new(ax: Axes | None) -> Axes:

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from habitatrf.errors import InputError, warn
+from habitatrf.errors import InputError, note, warn
 from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.forest.predict import predict_map
 from habitatrf.frame import Frame
@@ -23,6 +23,7 @@ from habitatrf.study.stage import Stage
 from habitatrf.tasks import Job, run_jobs
 
 PROBABILITY = "probability.tif"
+_NEGLIGIBLE = 1e-6  # of the domain
 
 
 class PredictStage(Stage):
@@ -44,8 +45,8 @@ class PredictStage(Stage):
                 "No cell of the domain has every covariate. Check the domain, or set fill_gaps."
             )
         if mapped < domain:
-            warn(
-                f"{domain - mapped:,} of the domain's {domain:,} cells ({1 - mapped / domain:.1%}) "
+            (warn if mapped < domain * (1 - _NEGLIGIBLE) else note)(
+                f"{domain - mapped:,} of the domain's {domain:,} cells ({1 - mapped / domain:.2%}) "
                 "lack a covariate, so they are in no map and no stratum. If they are sea, set "
                 "fill_gaps."
             )

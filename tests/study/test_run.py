@@ -188,4 +188,6 @@ def test_the_real_study_at_a_coarse_resolution(real_data, cli, tmp_path):
     assert summary["rows"]["read"] == 8687 and summary["auc"] > 0.82
     blocks = ["--set", "forest.block_km=100"]
     cli("fit", real_data / "red_snapper.toml", "--out", tmp_path, *coarse, *blocks)
-    assert json.loads((tmp_path / "summary.json").read_text())["auc"] == pytest.approx(0.826, abs=0.02)
+    assert json.loads((tmp_path / "summary.json").read_text())["auc"] == pytest.approx(
+        0.826, abs=0.02
+    )
