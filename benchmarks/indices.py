@@ -45,7 +45,7 @@ def main(arguments: list[str] | None = None) -> None:
     )
     parts = pd.read_csv(folder / "deviance.csv").query("entered").groupby("part", sort=False)
     formulas = parts["term"].agg(" + ".join)
-    print(formulas.to_string(), flush=True)
+    print(formulas.to_dict(), flush=True)
     if not shutil.which("Rscript"):
         print("R is not installed, so it is left out.")
         return

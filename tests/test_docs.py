@@ -75,7 +75,7 @@ def test_the_real_examples_give_the_manuals_figures(cli, real_data, tmp_path, mo
     registers = pd.read_csv("merged-structures/structure_registers.csv", index_col="register")
     assert len(registers) == 8 and f"{registers['kept'].sum():,}" in TEXT["structures.md"]
     platforms = registers.loc["bsee_PlatStruc.csv"]
-    assert platforms["read"] - platforms["removed"] == 1714
+    assert platforms["kept"] + platforms["cross-listed"] == 1714
 
 
 def sections(kind=Section):

@@ -96,13 +96,16 @@ def index(
     """Standardise catches or counts into a yearly abundance index."""
     given = dict(locals())
     with session() as messages, writing_into(out, "index") as folder:
+        import pandas as pd
+
         from habitatrf.indices import filter_rows, fit_index
-        from habitatrf.io.tables import read_table
+        from habitatrf.io.filters import filtered_out
+        from habitatrf.io.tables import read_table, write_table
         from habitatrf.report import working_paper
 
         if bag_limit and bag_limit_table:
             raise InputError("Give --bag-limit or --bag-limit-table, not both.")
-        rows = read_table(table, **table_options)
+        rows = every_row = read_table(table, **table_options)
         response = response or _usual_response(rows)
         conditions = parse_filters(where), parse_filters(where_not)
         if species:
@@ -125,6 +128,13 @@ def index(
             strata=read_table(strata) if strata else None,
             **{name: given[name] for name in _AS_GIVEN.split()},
         )
+        write_table(
+            pd.concat([filtered_out(every_row, rows), fit.rejected]), folder / "rejected.csv"
+        )
+        used = (
+            f"{len(every_row):,} read, {len(every_row) - len(rows):,} filtered out; "
+            f"{fit.table['n'].sum():,} samples used, {len(fit.rejected):,} rejected"
+        )
         others = {str(path): read_table(path) for path in compare or ()}
         block = None if fit.reason else fit.stock_synthesis(fleet=fleet, month=month)
         chapters = working_paper.write_index(fit, others, block, folder)
@@ -138,7 +148,7 @@ def index(
             (name.capitalize(), f"{part.distribution}: {' + '.join(part.terms)}")
             for name, part in fit.parts.items()
         ]
-        say_lines([*models, ("Results", str(out / "report.html"))])
+        say_lines([("Rows", used), *models, ("Results", str(out / "report.html"))])
 
 
 _AS_GIVEN = (

@@ -183,10 +183,10 @@ def _estimate_alone(given: dict[str, Any], out: Path, messages: Messages) -> Non
 
     settings = checked(EstimateSettings, given)
     assert settings.strata
-    result = estimate_survey(settings, settings.strata)
+    result, rejected = estimate_survey(settings, settings.strata)
     by = groupings(settings, result)
     with writing_into(out, "estimate") as folder:
-        summary = abundance.write_estimate(result, by, folder)
+        summary = abundance.write_estimate(result, by, rejected, folder)
         chapters = abundance.abundance_chapters(summary, folder, lead=True)
         inputs = [settings.path, settings.strata.path]
         finish_page(

@@ -13,8 +13,8 @@ from habitatrf.covariates.sampling import locate_points, values_at
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, format_bounds
 from habitatrf.io.columns import row_numbers, source_of
+from habitatrf.io.filters import FILTERED
 
-FILTERED = "left out by a filter"
 RECORD_COLUMNS = ("dataset", "row", "x", "y", "cell", "response", "reason")
 
 
@@ -45,6 +45,8 @@ def join_covariates(
 
 def locate_records(dataset: DataSet, frame: Frame) -> pd.DataFrame:
     points = dataset.points
+    if points.geometry.isna().all():
+        raise InputError(f"{source_of(points)} has no row with coordinates. Check the file.")
     rows, columns = locate_points(frame, points)
     unplaced = (points.geometry.isna() | points.geometry.is_empty).to_numpy()
     if not (dataset.wanted & (rows >= 0)).any():

@@ -7,7 +7,15 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, warn
-from habitatrf.io.columns import counts, labels, name_rows, numbers, row_numbers, source_of
+from habitatrf.io.columns import (
+    counts,
+    labels,
+    name_rows,
+    numbers,
+    rejected_rows,
+    row_numbers,
+    source_of,
+)
 
 _MOST_LEVELS = 2000
 _MOST_MEASURED_LEVELS = 40
@@ -21,6 +29,7 @@ class Observations:
     effort: np.ndarray
     censored: np.ndarray
     rows: np.ndarray  # numbers in the user's file
+    rejected: pd.DataFrame  # the other rows, with their reasons
 
     @property
     def years(self) -> np.ndarray:
@@ -34,12 +43,13 @@ def read_observations(
     levels = {year: whole_years(table, year)} | {name: _factor(table, name) for name in factors}
     efforts = {name: above_zero(table, name) for name in effort}
     catch = counts(table, response)
-    complete = np.ones(len(table), dtype=bool)
+    reasons = np.full(len(table), "", object)
     for name, column in ({response: catch} | levels | efforts).items():
         blank = column.isna().to_numpy()
         if blank.any():
             warn(f"{name_rows(table, blank)}: {name} is blank. Rows left out: {blank.sum():,}.")
-        complete &= ~blank
+        reasons[blank & (reasons == "")] = f"{name} is blank"
+    complete = reasons == ""
     if not complete.any():
         raise InputError(f"{source_of(table)} has no row with a value in every column used.")
     levels[year] = levels[year].fillna(0).astype(int).astype("category")
@@ -50,6 +60,7 @@ def read_observations(
         np.prod([np.ones(len(table)), *efforts.values()], axis=0)[complete],
         np.zeros(complete.sum(), dtype=bool),
         row_numbers(table)[complete],
+        rejected_rows(table, reasons),
     )
     return observations, table[complete]
 

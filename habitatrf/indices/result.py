@@ -33,6 +33,11 @@ class IndexFit:
         return table.fillna({"flag": "not sampled"})
 
     @property
+    def rejected(self) -> pd.DataFrame:
+        """The `row` and `reason` of each row that could not be used."""
+        return self._observations.rejected
+
+    @property
     def deviance_table(self) -> pd.DataFrame:
         """Every candidate of every step, for each part."""
         return _stacked({name: part.deviance_table for name, part in self.parts.items()})

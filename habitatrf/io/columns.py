@@ -37,15 +37,21 @@ def name_rows(table: pd.DataFrame, chosen: ArrayLike) -> str:
     return f"{source_of(table)}, row{'s' * (len(rows) > 1)} {listing(rows, most=8)}"
 
 
+def rejected_rows(table: pd.DataFrame, reasons: ArrayLike) -> pd.DataFrame:
+    """`row` and `reason`, for the rows whose reason is not empty."""
+    every = pd.DataFrame({"row": row_numbers(table), "reason": reasons})
+    return every[every["reason"] != ""]
+
+
 def refuse_rows(table: pd.DataFrame, wrong: ArrayLike, problem: str) -> None:
     if np.any(wrong):
         raise InputError(f"{name_rows(table, wrong)}: {problem}")
 
 
 def plain_label(label: object) -> str:
-    """A header or label without its case and spacing."""
+    """A header or label without its case, spacing and final full stop."""
     text = unicodedata.normalize("NFKC", _as_written(label))
-    return " ".join(text.replace("_", " ").casefold().split())
+    return " ".join(text.replace("_", " ").casefold().split()).rstrip(".")
 
 
 def _as_written(label: object) -> str:

@@ -1,6 +1,7 @@
 """Finding inputs, and writing outputs so that a half-written one never bears its name."""
 
 import glob
+import hashlib
 import json
 import math
 import os
@@ -16,6 +17,7 @@ from habitatrf.io.parsing.text import decode_text
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
+_EDITABLE = (".csv", ".gpkg", ".gpx", ".txt")
 
 
 def existing(path: PathLike) -> Path:
@@ -64,6 +66,21 @@ def replacing(path: PathLike) -> Iterator[Path]:
         new.replace(path)
 
 
+def size_of(path: Path) -> int:
+    """Bytes in a file or folder, without the hidden files that file managers leave."""
+    files = path.rglob("[!.]*") if path.is_dir() else [path]
+    return sum(file.stat().st_size for file in files if file.is_file())
+
+
+def stamp(path: Path) -> int | str:
+    """What shows that an output is as it was written: a table's checksum, or else the size."""
+    return hashlib.sha256(path.read_bytes()).hexdigest() if path.suffix == ".csv" else size_of(path)
+
+
+def was_edited(path: Path, written: int | str) -> bool:
+    return path.suffix in _EDITABLE and path.is_file() and stamp(path) != written
+
+
 @contextmanager
 def writing_into(folder: PathLike, command: str) -> Iterator[Path]:
     """Yield an empty folder, whose content then replaces what `command` last wrote to `folder`.
@@ -79,18 +96,22 @@ def writing_into(folder: PathLike, command: str) -> Iterator[Path]:
             scratch.mkdir()
             yield scratch
             names = sorted(entry.name for entry in scratch.iterdir())
-            ours = set(read_json(record)) if record.exists() else set()
+            ours = dict(read_json(record)) if record.exists() else {}
+            # A table that the user has filled in is no longer ours to replace.
+            ours = {
+                name: mark for name, mark in ours.items() if not was_edited(folder / name, mark)
+            }
             if taken := [name for name in names if (folder / name).exists() and name not in ours]:
                 raise InputError(
-                    f"{folder / taken[0]} is not from `habitatrf {command}`. Move it, or choose "
-                    "another --out."
+                    f"{folder / taken[0]} is not from `habitatrf {command}`, or was edited. Move "
+                    "it, or choose another --out."
                 )
-            write_json(record, sorted({*ours, *names}))
+            stamps = {name: stamp(scratch / name) for name in names}
             for entry in [entry for entry in folder.iterdir() if entry.name in ours]:
                 remove(entry)
+            write_json(record, stamps)
             for name in names:
                 (scratch / name).rename(folder / name)
-            write_json(record, names)
     finally:
         if not existed and folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()

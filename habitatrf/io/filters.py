@@ -9,9 +9,18 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, warn
-from habitatrf.io.columns import dates, find_column, is_blank, numbers, plain_label, source_of
+from habitatrf.io.columns import (
+    dates,
+    find_column,
+    is_blank,
+    numbers,
+    plain_label,
+    rejected_rows,
+    source_of,
+)
 
 Filter = Mapping[str, Any]
+FILTERED = "left out by a filter"
 _COMPARISON = re.compile(r"\s*([<>]=?|!=)\s*(.*?)\s*")
 _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": operator.ge}
 
@@ -23,6 +32,10 @@ def filter_rows(table: Any, where: Filter | None = None, where_not: Filter | Non
         return table
     note(f"{source_of(table)}: filters kept {keep.sum():,} of {len(keep):,} rows.")
     return table[keep]
+
+
+def filtered_out(table: pd.DataFrame, kept: pd.DataFrame) -> pd.DataFrame:
+    return rejected_rows(table, np.where(table.index.isin(kept.index), "", FILTERED))
 
 
 def matches_filters(

@@ -46,7 +46,8 @@ def projection_onto(frame: Frame, crs: CRS, source: str) -> Projection:
     for route in ([(crs, frame.crs)], [(crs, hub), (hub, frame.crs)]):
         steps = [step for pair in route if (step := _best_step(*pair, area, ballpark=False))]
         if len(steps) == len(route):
-            used = " then ".join(step.description for step in steps)
+            parts = [part for step in steps for part in step.description.split(" + ")]
+            used = ", then ".join(part for part in parts if "axis order" not in part) or "no change"
             note(f"{source}: moved from {crs.name} to {frame.crs.name} by {used}.")
             return Projection(tuple(step for step in steps if step.name != "noop"))
     step = _best_step(crs, frame.crs, None, ballpark=True)

@@ -117,7 +117,10 @@ def usable_features(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
     if absent.all():
         raise InputError(f"{source} holds no feature with coordinates. Check the file and filters.")
     if absent.any():
-        warn(f"{name_rows(features, absent)}: {absent.sum():,} left out for lack of coordinates.")
+        warn(
+            f"{name_rows(features, absent)}: {absent.sum():,} left out, as they have no "
+            "coordinates."
+        )
     kept = features[~absent].copy()
     if raised := int(kept.geometry.has_z.sum()):
         note(f"{source}: {raised:,} geometries have heights, which are ignored.")

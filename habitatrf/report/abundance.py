@@ -18,8 +18,8 @@ from habitatrf.survey.result import TOTAL, Estimate
 
 TABLE, _BY_STRATUM, _PLOT = "estimate.csv", "estimate_by_stratum.csv", "estimate.png"
 _ESTIMATORS, _CLASSES = "estimate_by_estimator.csv", "estimate_without_classes.csv"
-_LEFT_OUT = "estimate_left_out.csv"
-OUTPUTS = (TABLE, _BY_STRATUM, _PLOT, _ESTIMATORS, _CLASSES, _LEFT_OUT)
+_LEFT_OUT, _REJECTED = "estimate_left_out.csv", "estimate_rejected.csv"
+OUTPUTS = (TABLE, _BY_STRATUM, _PLOT, _ESTIMATORS, _CLASSES, _LEFT_OUT, _REJECTED)
 _MOST_BARS = 45
 _PERCENTAGES = {
     "cv": "CV %",
@@ -30,7 +30,9 @@ _PERCENTAGES = {
 _HEADINGS = {"area_km2": "area km²", "sampled_km2": "sampled km²", "total": "number", "se": "SE"}
 
 
-def write_estimate(estimate: Estimate, by: Sequence[str], folder: Path) -> dict[str, Any]:
+def write_estimate(
+    estimate: Estimate, by: Sequence[str], rejected: pd.DataFrame, folder: Path
+) -> dict[str, Any]:
     """Write the tables and the chart, and return the totals for summary.json."""
     table = estimate.table(*by)
     tables = {
@@ -39,6 +41,7 @@ def write_estimate(estimate: Estimate, by: Sequence[str], folder: Path) -> dict[
         _ESTIMATORS: estimate.compare_estimators(),
         _CLASSES: estimate.compare_classes(),
         _LEFT_OUT: estimate.left_out,
+        _REJECTED: rejected,
     }
     for name, content in tables.items():
         if len(content):

@@ -95,9 +95,9 @@ def plot_covariate(
         codes = np.where(layer.notnull(), np.searchsorted(levels, layer) + 1, 0)
         names = {code: f"{level:g}" for code, level in enumerate(levels, 1)}
         return _titled(_plot_codes(layer.copy(data=codes), _any_colours(), names, ax), name)
-    lowest, median, highest = np.quantile(known, [0, 0.5, 1]) if len(known) else (0, 1, 1)
+    lowest, median, highest = np.quantile(known, [0.005, 0.5, 0.995]) if len(known) else (0, 1, 1)
     skewed = lowest >= 0 and median - lowest < 0.3 * (highest - lowest)
-    norm = PowerNorm(0.5 if skewed else 1, lowest, highest)
+    norm = PowerNorm(0.5 if skewed else 1, lowest, highest, clip=True)
     return _titled(plot_map(layer, ax, label=units, norm=norm), name)
 
 

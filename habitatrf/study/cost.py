@@ -7,20 +7,20 @@ from dataclasses import dataclass
 from distributed.system import MEMORY_LIMIT
 
 from habitatrf.errors import InputError
-from habitatrf.study.folder import size_of
+from habitatrf.io.files import size_of
 from habitatrf.study.stage import Run
 from habitatrf.tasks import active_client, local_workers
 from habitatrf.units import format_bytes
 
 # Rounded up from the published-size job in docs/performance.md.
 _LAYER_BYTES = 3.0  # a compressed cell of one covariate
-_MAP_BYTES = 14.0  # a cell of all the maps, with the files they are made from
+_MAP_BYTES = 16.0  # a cell of all the maps, with the files they are made from
 _SPLITS_PER_DRAW = 0.25
 _BYTES_PER_SPLIT = 6
-_BASE_MEMORY = 600e6
+_BASE_MEMORY = 900e6
 _TASK_BYTES = 8e3
 _MOST_TASKS = 2_000_000
-_LAYER_SECONDS, _DRAW_SECONDS, _VOTE_SECONDS, _MAP_SECONDS = 25e-9, 0.5e-6, 0.3e-9, 200e-9
+_LAYER_SECONDS, _DRAW_SECONDS, _VOTE_SECONDS, _MAP_SECONDS = 35e-9, 0.6e-6, 0.1e-9, 500e-9
 
 
 @dataclass(frozen=True)

@@ -35,7 +35,7 @@ def design_survey(
         strata_map.table,
         settings.sites,
         method=settings.allocation,
-        pilot=read_samples(pilot, strata_map, drop_outside=True) if pilot else None,
+        pilot=read_samples(pilot, strata_map, drop_outside=True)[0] if pilot else None,
         **(pilot.model_dump(include={"count", "effort"}) if pilot else {}),
         **settings.model_dump(include={"target_cv", "budget", "cost", "minimum"}),
     )
@@ -79,7 +79,7 @@ class DesignStage(Stage):
 
     def prepare(self) -> list[str]:
         pilot = self.study.design and self.study.design.pilot
-        return [f"Pilot: {len(read_samples(pilot, None)):,} samples"] if pilot else []
+        return [f"Pilot: {len(read_samples(pilot, None)[0]):,} samples"] if pilot else []
 
     def execute(self) -> dict[str, Any]:
         assert self.study.design

@@ -8,6 +8,7 @@ import pandas as pd
 from habitatrf.errors import InputError
 from habitatrf.io.census import filter_census
 from habitatrf.io.columns import filled_counts, has_column, labels, plain_label
+from habitatrf.io.filters import filtered_out
 from habitatrf.io.formats import is_raster
 from habitatrf.io.tables import read_own_table
 from habitatrf.report.abundance import (
@@ -37,29 +38,33 @@ _OPTIONS = {
 
 def estimate_survey(
     settings: EstimateSettings, strata_source: TableSource, structures: Path | None = None
-) -> Estimate:
-    """`structures` is a table of their counts by stratum and size."""
+) -> tuple[Estimate, pd.DataFrame]:
+    """The estimate, and the rows left out. `structures` counts them by stratum and size."""
     strata_map = StrataMap.open(strata_source.path) if is_raster(strata_source.path) else None
     strata = strata_map.table if strata_map else strata_source.table()
     options, estimator = settings.model_dump(include=_OPTIONS), settings.estimator or "ratio"
     if settings.species:
-        rows = filter_census(settings.table(), settings.where or {}, settings.where_not or {})
+        table = settings.table()
+        rows = filter_census(table, settings.where or {}, settings.where_not or {})
+        rejected = filtered_out(table, rows)
         samples = census_samples(rows, settings.species, occurrence=settings.occurrence)
         strata, estimator = census_strata(strata), settings.estimator or "two_stage"
         options["density_per"] = settings.density_per or PER_SAMPLE
     else:
-        samples = read_samples(settings, strata_map, drop_outside=settings.drop_outside)
+        samples, rejected = read_samples(settings, strata_map, drop_outside=settings.drop_outside)
     if has_column(samples, "SPECIES_CD") and has_column(strata, "NTOT"):
         raise InputError(
             f'{settings.path} is a visual census. Name one, as in --species "OCY CHRY".'
         )
     if not (settings.on_structures and structures):
-        return estimate_total(samples, strata, estimator, **options)
+        return estimate_total(samples, strata, estimator, **options), rejected
     tally, by = read_own_table(structures), settings.structures_by
     sizes = labels(samples, settings.on_structures, like=tally["size"])
     parts = [samples[sizes.isna()], on_structures(samples[sizes.notna()], strata, by, sizes)]
     both = pd.concat([strata, structure_strata(tally, strata, by)], ignore_index=True)
-    return estimate_total([part for part in parts if len(part)], both, estimator, **options)
+    return estimate_total(
+        [part for part in parts if len(part)], both, estimator, **options
+    ), rejected
 
 
 def groupings(settings: EstimateSettings, estimate: Estimate) -> list[str]:
@@ -82,7 +87,7 @@ class EstimateStage(Stage):
     def prepare(self) -> list[str]:
         settings = self.study.estimate
         assert settings
-        samples = read_samples(settings, None)
+        samples, _ = read_samples(settings, None)
         if not settings.species:
             filled_counts(samples, settings.count)
         return [f"Counts for the estimate: {len(samples):,} rows"]
@@ -91,8 +96,10 @@ class EstimateStage(Stage):
         settings, folder = self.study.estimate, self.run.folder
         assert settings
         strata = settings.strata or TableSource(path=folder / STRATA_MAP)
-        estimate = estimate_survey(settings, strata, folder / STRUCTURE_COUNTS)
-        return {"estimate": write_estimate(estimate, groupings(settings, estimate), folder)}
+        estimate, rejected = estimate_survey(settings, strata, folder / STRUCTURE_COUNTS)
+        return {
+            "estimate": write_estimate(estimate, groupings(settings, estimate), rejected, folder)
+        }
 
     def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
         return describe_estimate(summary["estimate"])

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.covariates.observations import (
-    FILTERED,
     join_covariates,
     locate_records,
     summarise_records,
@@ -16,6 +15,7 @@ from habitatrf.errors import InputError, note, warn
 from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.forest.folds import check_folds, deal_folds, spatial_blocks
 from habitatrf.insight import reliability, scores_by_group
+from habitatrf.io.filters import FILTERED
 from habitatrf.io.stack import open_stack
 from habitatrf.io.tables import read_own_table, write_table
 from habitatrf.report.maps import map_axes, plot_samples
@@ -26,14 +26,14 @@ from habitatrf.study.stack_stage import STACK, layer_settings
 from habitatrf.study.stage import Run, Stage
 
 MODEL, SAMPLES = "model", "samples.csv"
-_BY_DATASET = "metrics_by_dataset.csv"
+_BY_DATASET, _RELIABILITY = "metrics_by_dataset.csv", "reliability.csv"
 _USEFUL_AUC = 0.7
 
 
 class FitStage(Stage):
     name = "fit"
     uses = ("stack",)
-    outputs = (MODEL, SAMPLES, "rejected.csv", "metrics.csv", _BY_DATASET)
+    outputs = (MODEL, SAMPLES, "rejected.csv", "metrics.csv", _BY_DATASET, _RELIABILITY)
 
     def settings(self) -> Any:
         layers = [layer_settings(self.run, name) for name in self.study.covariates]
@@ -91,6 +91,10 @@ class FitStage(Stage):
         write_table(metrics.reset_index(), folder / "metrics.csv")
         by_set = scores_by_group(model.oof_probability_, samples["response"], samples["dataset"])
         write_table(by_set.rename(columns={"group": "dataset"}), folder / _BY_DATASET)
+        # Presence-only rows would raise every observed share.
+        surveyed = samples.groupby("dataset")["response"].transform("min").to_numpy() == 0
+        curve = reliability(model.oof_probability_[surveyed], samples["response"][surveyed])
+        write_table(curve, folder / _RELIABILITY)
         model.save(folder / MODEL)
         pooled = metrics.loc["pooled"].drop("n").to_dict()
         if pooled["auc"] < _USEFUL_AUC:
@@ -132,11 +136,7 @@ class FitStage(Stage):
             folds=samples["fold"],
             cutoffs=cutoffs,
         )
-        # Presence-only rows would raise every observed share.
-        surveyed = samples[samples.groupby("dataset")["response"].transform("min") == 0]
-        curve = plot_reliability(
-            reliability(surveyed["probability"], surveyed["response"]), new_axes()
-        )
+        curve = plot_reliability(read_own_table(folder / _RELIABILITY), new_axes())
         pictures = [
             Picture.of(roc, "ROC curves of each forest (thin) and of all, with the cutoffs."),
             Picture.of(

@@ -3,14 +3,15 @@
 import json
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, fields
+from itertools import count
 from pathlib import Path
 from typing import Any
 
 from filelock import FileLock, Timeout
 
-from habitatrf.errors import InputError
-from habitatrf.io.files import PARTIAL, remove, require_version, write_json
+from habitatrf.errors import InputError, warn
+from habitatrf.io.files import PARTIAL, remove, require_version, stamp, was_edited, write_json
 from habitatrf.study.stage import WORK, Stage
 
 FORMAT_VERSION = 1
@@ -22,7 +23,7 @@ class Record:
     """Written last of all that a stage writes."""
 
     fingerprint: str
-    sizes: dict[str, int]
+    stamps: dict[str, int | str]
     summary: dict[str, Any]
     warnings: list[str]
     notes: list[str]
@@ -72,33 +73,49 @@ class RunFolder:
 
     def current_record(self, stage: Stage, fingerprint: str | None) -> Record | None:
         """The stage's record, if it was made from the same inputs and its outputs are all there."""
+        record = self._record(stage)
+        is_current = record and (record.fingerprint, record.stamps) == (
+            fingerprint,
+            self.stamps(stage),
+        )
+        return record if is_current else None
+
+    def _record(self, stage: Stage) -> Record | None:
         path = self._record_path(stage)
         try:
-            record = Record(**json.loads(path.read_text(encoding="utf-8")))
-        except (OSError, ValueError, TypeError):
+            content = json.loads(path.read_text(encoding="utf-8"))
+            version = content["format_version"]
+        except (OSError, ValueError, TypeError, KeyError):
             return None
-        require_version(path, record.format_version, FORMAT_VERSION)
+        require_version(path, version, FORMAT_VERSION)
         return (
-            record
-            if (record.fingerprint, record.sizes) == (fingerprint, self.sizes(stage))
-            else None
+            Record(**content) if set(content) == {field.name for field in fields(Record)} else None
         )
 
     def save_record(self, stage: Stage, record: Record) -> None:
         write_json(self._record_path(stage), asdict(record))
 
-    def sizes(self, stage: Stage) -> dict[str, int]:
+    def stamps(self, stage: Stage) -> dict[str, int | str]:
         # A GIS rewrites a map's side files whenever it likes.
         names = [name for name in stage.outputs if not name.endswith((".aux.xml", ".qml"))]
-        return {name: size_of(self.path / name) for name in names if (self.path / name).exists()}
+        return {name: stamp(self.path / name) for name in names if (self.path / name).exists()}
 
     def withdraw(self, stage: Stage) -> None:
         """Move a stage's outputs out of sight, so that old and new results never stand together."""
+        record = self._record(stage)
+        for name, written in (record.stamps if record else {}).items():
+            if name in stage.outputs and was_edited(self.path / name, written):
+                self._set_aside(self.path / name)
         self._record_path(stage).unlink(missing_ok=True)
         for name in (*stage.outputs, SUMMARY):
             if (self.path / name).exists():
                 remove(self.outdated / name)
                 (self.path / name).rename(self.outdated / name)
+
+    def _set_aside(self, path: Path) -> None:
+        names = (path.with_stem(f"{path.stem}_edited_{number}") for number in count(1))
+        kept = path.rename(next(name for name in names if not name.exists()))
+        warn(f"{path.name} was edited after a run wrote it. Your version is kept as {kept.name}.")
 
     def forget_outdated(self, stage: Stage) -> None:
         for name in stage.outputs:
@@ -115,9 +132,3 @@ class RunFolder:
             )
         except (OSError, ValueError, KeyError, TypeError):
             return False
-
-
-def size_of(path: Path) -> int:
-    """Bytes in a file or folder, without the hidden files that file managers leave."""
-    files = path.rglob("[!.]*") if path.is_dir() else [path]
-    return sum(file.stat().st_size for file in files if file.is_file())

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, model_validator
 
 from habitatrf.insight.probing import MAX_ROWS
-from habitatrf.study.section import Count, InputPath, Section
+from habitatrf.study.section import Count, InputPath, Section, Whole
 
 _FOLD_WORDS = {
     "random": "Folds are random, with a cell's samples kept together, so the scores are those for "
@@ -16,7 +16,7 @@ _FOLD_WORDS = {
 
 
 class ForestSettings(Section):
-    n_forests: Annotated[int, Field(ge=2, strict=True)] = 10
+    n_forests: Annotated[Whole, Field(ge=2)] = 10
     n_trees: Count = 1000
     max_features: Count = 4
     max_per_class: Count = 10_000
@@ -39,7 +39,7 @@ class InsightSettings(Section):
     importance: bool = True
     effects: bool = True
     extrapolation: bool = True
-    max_rows: Annotated[int, Field(ge=2, strict=True)] = MAX_ROWS
+    max_rows: Annotated[Whole, Field(ge=2)] = MAX_ROWS
 
 
 class TuningSettings(Section):

@@ -24,7 +24,7 @@ def load_study(path: PathLike, overrides: Sequence[str] = ()) -> Study:
 
 def read_settings(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
     try:
-        content = tomllib.loads(read_text(path))
+        content = _parsed(read_text(path))
     except tomllib.TOMLDecodeError as error:
         raise InputError(
             f'{path} is not valid TOML: {error}. Put text in straight "quotes", and write paths '
@@ -34,6 +34,15 @@ def read_settings(path: Path, overrides: Sequence[str]) -> dict[str, Any]:
         _apply(content, override)
     require_version(path, content.get("format_version", 1), FORMAT_VERSION)
     return content
+
+
+def _parsed(text: str) -> dict[str, Any]:
+    try:
+        return tomllib.loads(text)
+    except tomllib.TOMLDecodeError:
+        # What a copy from a web page or a word processor brings along.
+        plain = text.translate(str.maketrans("\u00a0“”‘’", " \"\"''"))
+        return tomllib.loads(re.sub(r"(?m)^```.*", "", plain))
 
 
 def checked(

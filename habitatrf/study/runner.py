@@ -90,6 +90,7 @@ class Runner:
         for stage in self.stages:
             if record := self.folder.current_record(stage, self._fingerprint(stage)):
                 self.records[stage.name] = record
+        self._refuse_outputs_as_inputs()
         self.run.pending = [stage for stage in self.asked if stage.name not in self.records]
         findings = []
         for stage in self.asked if everything else self.run.pending:
@@ -104,9 +105,8 @@ class Runner:
         for messages in self.messages.values():
             for message in messages.warnings:
                 announce(message)  # before the work, while it costs nothing to stop and mend
-        for stage in reversed(self.stages):
-            if stage.name not in self.records:
-                self.folder.withdraw(stage)
+        for stage in reversed(self._outdated()):
+            self.folder.withdraw(stage)
         for stage in self.stages:
             if stage in self.run.pending:
                 self._execute(stage)
@@ -124,6 +124,27 @@ class Runner:
         write_json(self.run.folder / SUMMARY, outcome.summary)
         return outcome
 
+    def _outdated(self) -> list[Stage]:
+        """What an option once asked for, such as sites, stands as long as its basis does."""
+        outdated: dict[str, Stage] = {}
+        for stage in self.stages:
+            if stage.name not in self.records and (
+                stage.wanted() or set(stage.needs) & set(outdated)
+            ):
+                outdated[stage.name] = stage
+        return list(outdated.values())
+
+    def _refuse_outputs_as_inputs(self) -> None:
+        outputs = {
+            (self.run.folder / name).resolve() for stage in self.stages for name in stage.outputs
+        }
+        for path in self.run.inputs:
+            if Path(path).resolve() in outputs:
+                raise InputError(
+                    f"{path} is an input, but a run also replaces it. Copy it out of the results, "
+                    "and name the copy."
+                )
+
     def _execute(self, stage: Stage) -> None:
         self.run.so_far = self._summary()
         started, before = time.perf_counter(), self.messages[stage.name]
@@ -133,7 +154,7 @@ class Runner:
         warnings, notes = before.warnings + during.warnings, before.notes + during.notes
         seconds = round(time.perf_counter() - started, 1)
         self.folder.save_record(
-            stage, Record(fingerprint, self.folder.sizes(stage), summary, warnings, notes, seconds)
+            stage, Record(fingerprint, self.folder.stamps(stage), summary, warnings, notes, seconds)
         )
         # Read back, so that later stages see the same values as they would after a restart.
         record = self.folder.current_record(stage, fingerprint)
@@ -147,7 +168,8 @@ class Runner:
         require_choice("stage", last, [stage.name for stage in self.stages])
         if last not in wanted:
             raise InputError(
-                f"The study file does not ask for the {last} stage. Add or switch on [{last}]."
+                f"The study file does not ask for the {last} stage. Add the section [{last}]"
+                + (", or give --sites." if last == "design" else ".")
             )
         names = {last}
         for stage in reversed(wanted.values()):

@@ -4,7 +4,7 @@ import pandas as pd
 
 from habitatrf.io.columns import has_column
 from habitatrf.io.coordinates import has_coordinates
-from habitatrf.io.filters import filter_rows
+from habitatrf.io.filters import filter_rows, filtered_out
 from habitatrf.io.formats import is_table
 from habitatrf.io.points import points_from_table
 from habitatrf.study.sources import FileSource
@@ -14,17 +14,17 @@ from habitatrf.survey.strata_map import StrataMap
 
 def read_samples(
     source: FileSource, strata: StrataMap | None, *, drop_outside: bool = False
-) -> pd.DataFrame:
-    """Given a map, samples with coordinates are placed by it. Others must name their stratum."""
-    if not is_table(source.path):
-        samples = filter_rows(source.points(), source.where, source.where_not)
-    else:
-        samples = filter_rows(source.table(), source.where, source.where_not)
-        if strata is None or (has_column(samples, "stratum") and not _is_placed(samples, source)):
-            return samples
-        samples = points_from_table(samples, x=source.x, y=source.y, crs=source.crs)
-    return samples if strata is None else place_sites(samples, strata, drop_outside=drop_outside)
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The samples, and the rows left out with their reasons.
 
-
-def _is_placed(table: pd.DataFrame, source: FileSource) -> bool:
-    return bool(source.x or source.y) or has_coordinates(table)
+    Given a map, samples with coordinates are placed by it. Others must name their stratum.
+    """
+    table = source.table() if is_table(source.path) else source.points()
+    samples = wanted = filter_rows(table, source.where, source.where_not)
+    if strata and not is_table(source.path):
+        samples = place_sites(wanted, strata, drop_outside=drop_outside)
+    elif strata and (source.x or has_coordinates(table) or not has_column(table, "stratum")):
+        points = points_from_table(wanted, x=source.x, y=source.y, crs=source.crs)
+        samples = place_sites(points, strata, drop_outside=drop_outside)
+    outside = filtered_out(wanted, samples).assign(reason="in no stratum")
+    return samples, pd.concat([filtered_out(table, wanted), outside])

@@ -54,6 +54,11 @@ def _length(length: str | float, info: ValidationInfo) -> str | float:
     return length
 
 
+def _as_whole(given: Any) -> Any:
+    is_whole = isinstance(given, str) and given.isdecimal()
+    return int(given) if is_whole or (isinstance(given, float) and given.is_integer()) else given
+
+
 def _as_list(given: Any) -> Any:
     return given if isinstance(given, list) else [given]
 
@@ -62,5 +67,6 @@ def _as_list(given: Any) -> Any:
 InputPath = Annotated[Path, AfterValidator(_beside_study)]
 Crs = Annotated[str | int, AfterValidator(_known_crs)]
 Length = Annotated[str | float, AfterValidator(_length)]
-Count = Annotated[int, Field(ge=1, strict=True)]
+Whole = Annotated[int, Field(strict=True), BeforeValidator(_as_whole)]  # true is not 1
+Count = Annotated[Whole, Field(ge=1)]
 OneOrMany = BeforeValidator(_as_list)

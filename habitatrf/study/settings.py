@@ -19,7 +19,7 @@ from habitatrf.study.forest_settings import (
     Scenario,
     TuningSettings,
 )
-from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section
+from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section, Whole
 from habitatrf.study.sources import Features, FileSource, Observations, require_distinct_labels
 from habitatrf.study.structure_settings import StructureSettings
 from habitatrf.study.survey_settings import DesignSettings, EstimateSettings
@@ -32,7 +32,7 @@ class FrameSettings(Section):
     bounds: tuple[float, float, float, float]
     resolution: str | float
     crs: Crs = "EPSG:4326"
-    chunks: Annotated[int, Field(ge=16, strict=True)] = 1024
+    chunks: Annotated[Whole, Field(ge=16)] = 1024
 
     @model_validator(mode="after")
     def _makes_a_frame(self) -> Self:
@@ -109,7 +109,7 @@ class StrataSettings(Section):
 class Study(Section):
     format_version: Count = FORMAT_VERSION
     title: str | None = None
-    seed: Annotated[int, Field(ge=0, strict=True)] = 0
+    seed: Annotated[Whole, Field(ge=0)] = 0
     frame: FrameSettings
     covariates: Annotated[dict[str, Covariate], Field(min_length=1)]
     domain: Domain = Domain()

@@ -4,7 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from habitatrf.study.section import Count, Length, OneOrMany, Section
+from habitatrf.study.section import Count, Length, OneOrMany, Section, Whole
 from habitatrf.study.sources import FileSource, TableSource
 
 Names = Annotated[list[str], OneOrMany]
@@ -22,7 +22,7 @@ class DesignSettings(Section):
     allocation: Literal["proportional", "neyman", "cost"] = "proportional"
     pilot: Pilot | None = None
     cost: dict[str, float] = {}
-    minimum: Annotated[int, Field(ge=2, strict=True)] = 2
+    minimum: Annotated[Whole, Field(ge=2)] = 2
     method: Literal["grts", "random"] = "grts"
     min_spacing: Length = 0.0
     replacements: Annotated[float, Field(ge=0, le=5)] = 0.25

@@ -104,6 +104,9 @@ def test_structures_feed_covariates_counts_and_the_estimate(cli, study):
     assert counts.groupby("size")["structures"].sum().to_dict() == {"large": 1, "small": 3}
     strata = pd.read_csv(folder / "results/estimate_by_stratum.csv", index_col="stratum")
     assert strata.loc["west / small structures", "total"] == pytest.approx(3 * 20)
+    assert strata["n"].sum() + len(pd.read_csv(folder / "results/estimate_rejected.csv")) == len(
+        dives
+    )
     cli("structures", study, "--strata", folder / "results/strata.tif", "--out", folder / "alone")
     assert pd.read_csv(folder / "alone/structure_counts.csv").equals(counts)
 

@@ -303,5 +303,10 @@ def test_the_command_writes_a_working_papers_files(cli, tmp_path, expected):
         "report.html",
     }
     assert names <= {path.name for path in tmp_path.iterdir()}
-    assert "too little data" in cli("index", TRIPS, "--min-positives", 1000, "--out", tmp_path)
+    few = ["--min-positives", 1000, "--where", "mode=private"]
+    assert "too little data" in cli("index", TRIPS, *few, "--out", tmp_path)
+    assert (
+        pd.read_csv(tmp_path / "index.csv")["n"].sum() + len(pd.read_csv(tmp_path / "rejected.csv"))
+        == 6000
+    )
     assert not (tmp_path / "stock_synthesis.txt").exists()

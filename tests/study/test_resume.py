@@ -139,6 +139,24 @@ def test_outdated_results_do_not_stand_beside_new_ones(cli, study):
     assert not list((study.parent / "results").glob("*.tif"))
 
 
+def test_sites_outlive_the_option_that_drew_them_and_counts_typed_in_are_never_lost(cli, study):
+    sites = study.parent / "results/sites.csv"
+    cli("design", study, "--sites", 40)
+    cli("strata", study)
+    filled = sites.read_text().replace("primary", "visited")
+    sites.write_text(filled)
+    assert "Copy it out" in cli(
+        "estimate", study, "--set", "estimate.path=results/sites.csv", status=2
+    )
+    assert "sites_edited_1.csv" in cli("strata", study, "--set", "cutoffs.bins=raw")
+    assert not sites.exists() and sites.with_stem("sites_edited_1").read_text() == filled
+
+    alone = [sites.with_name("strata.tif"), "--sites", 40, "--out", study.parent / "plan"]
+    cli("design", *alone)
+    (study.parent / "plan/sites.csv").write_text(filled)
+    assert "was edited" in cli("design", *alone, status=2)
+
+
 def test_a_second_run_on_one_folder_is_refused(cli, study):
     cli("stack", study)
     with FileLock(study.parent / "results/.work/lock"):
