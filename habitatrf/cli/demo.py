@@ -33,7 +33,7 @@ def demo(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Write a study of a simulated species in the Gulf, and run it: map, sites and estimate."""
+    """Write and run a study of a simulated species."""
     with session(workers, scheduler):
         from habitatrf.demo.truth import compare_with_truth
         from habitatrf.demo.writer import PUBLISHED, SMALL, DemoSize, add_survey, write_demo

@@ -23,7 +23,7 @@ def project(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Predict with a run's model on another stack or a changed one, such as a warmer sea."""
+    """Predict with a run's model on other or changed layers."""
     with session(workers, scheduler), writing_into(out, "project") as folder:
         from habitatrf.io.layer_store import LayerStore
         from habitatrf.study import scenario_stage

@@ -24,7 +24,7 @@ def structures(
     ] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Merge registers of artificial structures into one sized layer."""
+    """Merge registers of reefs, rigs and wrecks into one layer."""
     with session(), writing_into(out, "structures") as folder:
         from habitatrf.study.loading import checked, read_settings
         from habitatrf.study.structure_settings import StructureSettings

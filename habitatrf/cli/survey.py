@@ -72,6 +72,8 @@ def design(
             if probability or seed is not None:
                 raise InputError("A study has its own probability and seed. Remove those options.")
             changes = [f"design.{key}={_as_toml(value)}" for key, value in given.items()]
+            if sites or target_cv or budget:  # in place of the study's own goal
+                changes = ["design.sites=", "design.target_cv=", "design.budget=", *changes]
             run_and_report(source, out, [*(overrides or ()), *changes], "design")
             return
         from habitatrf.study.design_stage import describe_design, design_survey

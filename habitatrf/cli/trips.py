@@ -39,7 +39,7 @@ def select_trips(
     *,
     table_options: TableOptions,
 ) -> None:
-    """Select the trips that fished a species' habitat, by Stephens and MacCall's method."""
+    """Select trips by Stephens and MacCall's method."""
     given = dict(locals())
     with session() as messages, writing_into(out, "select-trips") as folder:
         from habitatrf import indices

@@ -17,8 +17,10 @@ LAND, COAST, SEA = "#e8e4da", "#8a8578", "#f7fafc"
 def draw_basemap(ax: Axes, frame: Frame) -> None:
     west, south, east, north = frame.bounds
     rings = [shapely.get_coordinates(shape.exterior) for shape in _land_on(frame)]
+    # The land lies under a map's cells, and the coast over them.
+    ax.add_collection(PolyCollection(rings, facecolors=LAND, linewidths=0, zorder=1))
     ax.add_collection(
-        PolyCollection(rings, facecolors=LAND, edgecolors=COAST, linewidths=0.4, zorder=1)
+        PolyCollection(rings, facecolors="none", edgecolors=COAST, linewidths=0.4, zorder=2.5)
     )
     ax.set(xlim=(west, east), ylim=(south, north), facecolor=SEA)
     ax.tick_params(labelsize=9, color=COAST)
@@ -32,10 +34,11 @@ def draw_basemap(ax: Axes, frame: Frame) -> None:
         )
         ax.yaxis.set_major_formatter(FuncFormatter(lambda y, _: _degrees(y, "NS")))
     else:
-        kilometres = FuncFormatter(lambda value, _: f"{value * frame.metres_per_unit / 1000:,.6g}")
-        ax.xaxis.set_major_formatter(kilometres)
-        ax.yaxis.set_major_formatter(kilometres)
-        ax.set(aspect=1, xlabel="Easting (km)", ylabel="Northing (km)")
+        thousands = FuncFormatter(lambda value, _: f"{value / 1000:,.6g}")
+        ax.xaxis.set_major_formatter(thousands)
+        ax.yaxis.set_major_formatter(thousands)
+        unit = "km" if frame.metres_per_unit == 1 else f"1,000 {frame.crs.axis_info[0].unit_name}"
+        ax.set(aspect=1, xlabel=f"Easting ({unit})", ylabel=f"Northing ({unit})")
 
 
 def _degrees(angle: float, sides: str) -> str:

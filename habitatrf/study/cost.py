@@ -15,6 +15,7 @@ from habitatrf.units import format_bytes
 # Rounded up from the published-size job in docs/performance.md.
 _LAYER_BYTES = 3.0  # a compressed cell of one covariate
 _MAP_BYTES = 16.0  # a cell of all the maps, with the files they are made from
+_FIXED_BYTES = 15e6  # figures, tables and the report
 _SPLITS_PER_DRAW = 0.25
 _BYTES_PER_SPLIT = 6
 _BASE_MEMORY = 900e6
@@ -49,6 +50,7 @@ def estimate_cost(run: Run, stages: Collection[str]) -> Cost:
         "predict": (frame.size * _MAP_BYTES, frame.size * (n_trees * _VOTE_SECONDS + _MAP_SECONDS)),
     }
     disk, seconds = (sum(work[name][part] for name in stages if name in work) for part in (0, 1))
+    disk += _FIXED_BYTES * bool(stages)
     chunk_cells = min(frame.chunks, frame.shape[0]) * min(frame.chunks, frame.shape[1])
     tasks = frame.size / chunk_cells * (n_layers + 1)
     chunks = 0 if active_client() else workers * chunk_cells * (14 * n_layers + 130)

@@ -43,6 +43,8 @@ def estimate_survey(
     strata_map = StrataMap.open(strata_source.path) if is_raster(strata_source.path) else None
     strata = strata_map.table if strata_map else strata_source.table()
     options, estimator = settings.model_dump(include=_OPTIONS), settings.estimator or "ratio"
+    if "year" in map(plain_label, settings.by or ()):
+        options["year"] = settings.year or "year"
     if settings.species:
         table = settings.table()
         rows = filter_census(table, settings.where or {}, settings.where_not or {})

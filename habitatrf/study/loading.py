@@ -77,7 +77,10 @@ def _apply(content: dict[str, Any], override: str) -> None:
             f"--set {override}: {'.'.join(parents)} is not a section. "
             "Number the items of a list from 1, as in observations.1.count."
         )
-    place[last] = value
+    if text:
+        place[last] = value
+    else:
+        place.pop(last, None)
 
 
 def _explain(error: Mapping[str, Any], content: Any) -> str:

@@ -54,7 +54,7 @@ class EstimateSettings(FileSource):
     size_unit: str | None = None
     year: str | None = None
     block: str = "block"
-    calibration: dict[str, tuple[float, float]] = {}
+    calibration: dict[str, list[float]] = {}
     design_effect: float | dict[str, float] | None = None
     substitute: dict[str, str] = {}
     merge: dict[str, str] = {}

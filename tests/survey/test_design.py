@@ -127,6 +127,7 @@ def test_a_site_in_no_stratum_is_an_error_or_is_counted():
 def test_from_a_study_to_the_plotter_and_back(cli, study):
     regions = study.parent / "regions.geojson"
     regions.write_text(regions.read_text().replace('"west"', '"=<b>&west"'))
+    study.write_text(study.read_text() + "[design]\ntarget_cv = 0.2\n")
     cli("design", study, "--sites", 70, "--allocation", "neyman")
     results = study.parent / "results"
     sites, layer = hrf.read_table(results / "sites.csv"), gpd.read_file(results / "sites.gpkg")
