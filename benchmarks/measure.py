@@ -2,7 +2,6 @@
 
 import os
 import platform
-import resource
 import subprocess
 import sys
 import time
@@ -26,11 +25,6 @@ def timed() -> Iterator[Timing]:
     timing, wall, cpu = Timing(), time.perf_counter(), time.process_time()
     yield timing
     timing.seconds, timing.cpu_seconds = time.perf_counter() - wall, time.process_time() - cpu
-
-
-def peak_gigabytes() -> float:
-    """The most memory that this process has held so far."""
-    return _gigabytes(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def _gigabytes(peak: int) -> float:

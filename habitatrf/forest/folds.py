@@ -87,8 +87,8 @@ def check_folds(folds: np.ndarray, presence: np.ndarray, n_folds: int) -> None:
             )
         if len(holders) < n_folds:
             warn(
-                f"{n_folds - len(holders)} of {n_folds} folds hold no {name}, as their "
-                "sites, blocks "
-                "or data sets have none. Their forests have no AUC of their own and no say in "
-                "importance; the pooled scores stand. Fewer folds, or smaller blocks, mix better."
+                f"{n_folds - len(holders)} of {n_folds} folds hold no {name}, as their sites, "
+                "blocks or data sets have none. Their forests have no AUC of their own and no "
+                "say in importance; the pooled scores stand. Fewer folds, or smaller blocks, mix "
+                "better."
             )

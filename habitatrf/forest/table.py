@@ -54,8 +54,8 @@ def find_levels(
         if column.dtype != "category" and words.mean() < 0.5:
             example = f", and {column[words].iloc[0]!r}" if words.any() else ""
             raise InputError(
-                f"{name} holds numbers as text{example}. "
-                "Convert it to numbers, or name it in categorical."
+                f"{name} holds numbers as text{example}. Convert it to numbers, or name it in "
+                "categorical."
             )
         chosen.add(place)
     return {place: levels_of(table.iloc[:, place]) for place in sorted(chosen)}

@@ -22,9 +22,8 @@ from habitatrf.io.columns import (
 )
 
 _NOT_SPECIES = (
-    "trip id year month day date wave season area region state zone mode anglers hours "
-    "effort depth "
-    "limit lat latitude lon long longitude target"
+    "trip id year month day date wave season area region state zone mode anglers hours effort "
+    "depth limit lat latitude lon long longitude target"
 )
 
 
@@ -50,9 +49,9 @@ def from_long(table: pd.DataFrame, trip: Sequence[str], species: str, catch: str
     steady = (others.groupby(numbers).nunique(dropna=False) == 1).all()
     if not steady.all():
         warn(
-            f"{source_of(table)}: {listing(steady.index[~steady])} vary within a trip, and "
-            "are left "
-            "out of the trips' table. If trip numbers are used again, name more columns in trip."
+            f"{source_of(table)}: {listing(steady.index[~steady])} vary within a trip, and are "
+            "left out of the trips' table. If trip numbers are used again, name more columns in "
+            "trip."
         )
     trips = others.loc[~numbers.duplicated(), steady]
     places = (numbers.to_numpy()[caught], codes[caught])
@@ -97,8 +96,7 @@ def _guessed_columns(table: pd.DataFrame) -> list[str]:
     if len(names) < 2:
         raise InputError(
             f"{source_of(table)} has neither a column of species nor a column for each. Set "
-            "species "
-            f"or species_columns. {suggest('species', table.columns)}"
+            f"species or species_columns. {suggest('species', table.columns)}"
         )
     warn(
         f"{source_of(table)}: these columns are taken as species: {listing(names, 200)}. If that "

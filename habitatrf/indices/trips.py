@@ -79,9 +79,8 @@ def select_trips(
     diverging = coefficients["species"][1:][np.isinf(coefficients["estimate"][1:])].tolist()
     if diverging:
         warn(
-            f"The coefficients of {listing(diverging, 30)} diverge: each is never, or "
-            "always, caught "
-            f"with {target}. Their trips get a probability of 0, or 1."
+            f"The coefficients of {listing(diverging, 30)} diverge: each is never, or always, "
+            f"caught with {target}. Their trips get a probability of 0, or 1."
         )
     taken = {name: f"{name}_given" for name in catches.trips if plain_label(name) in _ADDED}
     trips = catches.trips.rename(columns=taken).assign(

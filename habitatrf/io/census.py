@@ -79,8 +79,7 @@ def filter_census(
         return table
     note(
         f"{source_of(table)}: filters on {listing(name for name in varies if varies[name])} drop "
-        "fish, not "
-        "stations."
+        "fish, not stations."
     )
     return table.assign(**{count: counts(table, count).where(matches_filters(table, *of_fish), 0)})
 

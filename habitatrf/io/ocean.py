@@ -9,7 +9,7 @@ import cftime
 import numpy as np
 import xarray as xr
 
-from habitatrf.errors import InputError, note
+from habitatrf.errors import InputError, note, warn
 from habitatrf.io.axes import Axis, find_dimension
 from habitatrf.io.files import PathLike, expand
 from habitatrf.io.rasters import Raster, open_grid
@@ -109,8 +109,12 @@ def _first_sightings(parts: Sequence[Raster]) -> tuple[list[tuple[int, ...]], ..
                 seen.add(key)
                 moments[-1].append(moment)
     if total > 1:
-        repeats = f"; {total - len(seen):,} repeated ones are left out" * (total > len(seen))
-        note(f"{parts[0].source}: the mean is over {len(seen):,} time steps{repeats}.")
+        note(f"{parts[0].source}: the mean is over {len(seen):,} time steps.")
+    if total > len(seen):
+        warn(
+            f"{parts[0].source}: {total - len(seen):,} of {total:,} time steps come again, and "
+            "count once."
+        )
     return tuple(moments)
 
 

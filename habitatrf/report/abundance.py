@@ -68,8 +68,8 @@ def precision(row: dict[str, Any]) -> str:
         return "only zeros were counted, which sets no upper limit"
     worst = f" (at worst {row['worst_cv']:.1%})" if row.get("worst_cv") else ""
     return (
-        f"SE {row['se']:,.0f}, CV {row['cv']:.1%}{worst}, "
-        f"95% interval {row['lower']:,.0f} to {row['upper']:,.0f}"
+        f"SE {row['se']:,.0f}, CV {row['cv']:.1%}{worst}, 95% interval {row['lower']:,.0f} to "
+        f"{row['upper']:,.0f}"
     )
 
 

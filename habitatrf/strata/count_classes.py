@@ -16,8 +16,7 @@ def count_classes(counts: np.ndarray, *, log: bool) -> np.ndarray:
     if len(distinct) < 3:
         raise InputError(
             f"The positive counts take {len(distinct)} different values, too few for three "
-            "classes. "
-            "Give counts rather than presences, or use design thresholds."
+            "classes. Give counts rather than presences, or use design thresholds."
         )
     values = np.log(distinct) if log else distinct
     sums = np.r_[0, np.cumsum(repeats * (values - values.mean()))]

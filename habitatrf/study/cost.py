@@ -61,9 +61,8 @@ def estimate_cost(run: Run, stages: Collection[str]) -> Cost:
     if disk > (free := _free_disk(run)):
         raise InputError(
             f"{trees if 4 * model > disk else resolution}, and the run needs about "
-            f"{format_bytes(disk)} "
-            f"of disk, but {run.folder} has {format_bytes(free)}. Change that setting, or choose "
-            "another --out."
+            f"{format_bytes(disk)} of disk, but {run.folder} has {format_bytes(free)}. Change "
+            "that setting, or choose another --out."
         )
     if tasks > _MOST_TASKS:
         raise InputError(

@@ -2,8 +2,6 @@
 
 from typing import Any
 
-import geopandas as gpd
-import numpy as np
 import pandas as pd
 
 from habitatrf.covariates.observations import (
@@ -11,9 +9,8 @@ from habitatrf.covariates.observations import (
     locate_records,
     summarise_records,
 )
-from habitatrf.errors import InputError, note, warn
+from habitatrf.errors import InputError, warn
 from habitatrf.forest.ensemble import EnsembleForest
-from habitatrf.forest.folds import check_folds, deal_folds, spatial_blocks
 from habitatrf.insight import reliability, scores_by_group
 from habitatrf.io.filters import FILTERED
 from habitatrf.io.stack import open_stack
@@ -22,8 +19,9 @@ from habitatrf.report.maps import map_axes, plot_samples
 from habitatrf.report.model_plots import plot_reliability, plot_roc
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
 from habitatrf.report.style import new_axes
+from habitatrf.study.folds import fold_groups, rehearse_folds
 from habitatrf.study.stack_stage import STACK, layer_settings
-from habitatrf.study.stage import Run, Stage
+from habitatrf.study.stage import Stage
 
 MODEL, SAMPLES = "model", "samples.csv"
 _BY_DATASET, _RELIABILITY = "metrics_by_dataset.csv", "reliability.csv"
@@ -46,12 +44,8 @@ class FitStage(Stage):
         located = [locate_records(dataset, self.run.frame) for dataset in self.datasets]
         total = summarise_records(pd.concat(located))
         _require_both_classes(total)
-        usable = pd.concat(located).query("reason == ''")
         if self.study.forest.folds != "random":
-            groups, n_folds = fold_groups(self.run, usable)
-            presence = (usable["response"] > 0).to_numpy()
-            folds = deal_folds(presence, groups, n_folds, np.random.default_rng(self.study.seed))
-            check_folds(folds, presence, n_folds)
+            rehearse_folds(self.run, pd.concat(located).query("reason == ''"))
         self.run.class_sizes = (total["absences"], total["presences"])
         return [
             f"{part['dataset'].iloc[0]}: {describe_rows(summarise_records(part))}"
@@ -160,9 +154,8 @@ class FitStage(Stage):
         if bands and bands.breaks[0] >= 0 and (samples[bands.covariate] < 0).mean() > 0.5:
             now = self.study.covariates[bands.covariate].elevation
             raise InputError(
-                f"covariates.{bands.covariate} is negative at most samples, but the "
-                "strata's depths "
-                f"are positive down. Set elevation = {str(not now).lower()} for it."
+                f"covariates.{bands.covariate} is negative at most samples, but the strata's "
+                f"depths are positive down. Set elevation = {str(not now).lower()} for it."
             )
 
 
@@ -170,28 +163,6 @@ def _in_capitals(scores: pd.DataFrame) -> pd.DataFrame:
     return scores.rename(
         columns={name: name.upper() for name in ("auc", "tss", "rmse", "ppv", "npv")}
     )
-
-
-def fold_groups(run: Run, samples: pd.DataFrame) -> tuple[np.ndarray, int]:
-    """A number shared by the rows that must stay in one fold, and how many folds there are."""
-    forest, frame = run.study.forest, run.frame
-    if forest.folds == "dataset":
-        groups, names = pd.factorize(samples["dataset"])
-        if len(names) < 2:
-            raise InputError('forest.folds = "dataset" needs two data sets or more.')
-        if len(names) < forest.n_forests:
-            note(f"With a fold for each data set there are {len(names)} forests.")
-        return groups, min(len(names), forest.n_forests)
-    if forest.folds == "random":
-        return pd.factorize(samples["cell"])[0], forest.n_forests
-    centres = gpd.GeoSeries.from_xy(*frame.centres(samples["cell"]), crs=frame.crs)
-    groups = spatial_blocks(centres, forest.block_km)
-    if groups.max() + 1 < forest.n_forests:
-        raise InputError(
-            f"The samples lie in {groups.max() + 1} blocks of {forest.block_km:g} km, too few for "
-            f"{forest.n_forests} folds. Lower forest.block_km or forest.n_forests."
-        )
-    return groups, forest.n_forests
 
 
 def describe_rows(rows: dict[str, Any]) -> str:
@@ -214,8 +185,6 @@ def _require_both_classes(rows: dict[str, Any]) -> None:
     if not (rows["presences"] and rows["absences"]):
         raise InputError(
             f"observations: {rows['presences']:,} presences and {rows['absences']:,} absences are "
-            "usable "
-            f"(dropped: {rows['dropped_by_reason'] or 'none'}). The forest needs both; "
-            "presence-only "
-            "sets must be joined by a survey that records absences."
+            f"usable (dropped: {rows['dropped_by_reason'] or 'none'}). The forest needs both; "
+            "presence-only sets must be joined by a survey that records absences."
         )

@@ -15,7 +15,8 @@ from habitatrf.io.tables import read_own_table, write_table
 from habitatrf.report.model_plots import plot_effect, plot_importance, plot_tuning
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
 from habitatrf.report.style import new_axes
-from habitatrf.study.fit_stage import MODEL, SAMPLES, fold_groups
+from habitatrf.study.fit_stage import MODEL, SAMPLES
+from habitatrf.study.folds import fold_groups
 from habitatrf.study.stage import Stage
 
 _IMPORTANCE, _EFFECTS, _CORRELATIONS = "importance.csv", "effects.csv", "correlations.csv"

@@ -79,6 +79,7 @@ def test_structures_feed_covariates_counts_and_the_estimate(cli, study):
     dives = pd.concat(
         [pd.read_csv(folder / "trawl.csv"), rigs[:2].assign(fish=[10, 30], on="Small")]
     )
+    dives.iloc[0, 0] = -90.5
     dives.to_csv(folder / "dives.csv", index=False)
     study.write_text(
         study.read_text()

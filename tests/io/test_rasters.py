@@ -173,7 +173,8 @@ def test_hycom_as_served(tmp_path, extent):
         {"scale_factor": 0.004, "add_offset": 20},
     )
     depth = FRAME.wrap(np.full(FRAME.shape, 70.0))
-    layer = hrf.sea_floor(FRAME, tmp_path / "*.nc", depth, variable="water_temp")
+    with pytest.warns(hrf.HabitatWarning, match="2 of 6 time steps"):
+        layer = hrf.sea_floor(FRAME, tmp_path / "*.nc", depth, variable="water_temp")
     assert_is_the_plane(100 * (layer + 7 - (0 + 1 + 2 + 9) / 4), atol=0.3)
 
 
