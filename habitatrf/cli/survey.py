@@ -128,11 +128,13 @@ def estimate(
     strata_sheet: Annotated[str | None, option("NAME", "The strata's sheet of a workbook.")] = None,
     out: Out = None,
     overrides: Overrides = None,
+    workers: Workers = None,
+    scheduler: Scheduler = None,
     *,
     table_options: TableOptions,
 ) -> None:
     """Estimate abundance from a survey's counts. STRATA may be a name or a pattern, as "Texas*"."""
-    with session() as messages:
+    with session(workers, scheduler) as messages:
         factors = parse_pairs(calibration, "--calibration")
         given = _given(
             estimator=_for_strata(estimator, "--estimator"),
