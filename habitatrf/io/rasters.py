@@ -106,8 +106,10 @@ def open_grid(
         missing = NoData.of(data, nodata, name)
     return Raster(
         data,
-        Axis.from_centres(data[x_name].values, name, cell and cell.a, longitude=crs.is_geographic),
-        Axis.from_centres(data[y_name].values, name, cell and cell.e),
+        Axis.from_centres(
+            data[x_name].values, name, cell.a if cell else None, longitude=crs.is_geographic
+        ),
+        Axis.from_centres(data[y_name].values, name, cell.e if cell else None),
         crs,
         name,
         missing,

@@ -13,7 +13,7 @@ from habitatrf.tasks import active_client, local_workers
 from habitatrf.units import format_bytes
 
 # Rounded up from the published-size job in docs/performance.md.
-_LAYER_BYTES = 3.0  # a compressed cell of one covariate
+_LAYER_BYTES = 2.0  # a compressed cell of one covariate
 _MAP_BYTES = 16.0  # a cell of all the maps, with the files they are made from
 _FIXED_BYTES = 15e6  # figures, tables and the report
 _SPLITS_PER_DRAW = 0.25
