@@ -47,9 +47,8 @@ def run_blocks(cli, text):
         elif language == "python" and "SLURM" not in code:
             Path("snippet.py").write_text(code, encoding="utf-8")
             runpy.run_path("snippet.py")
-        for words in map(
-            shlex.split, code.replace("\\\n", " ").splitlines() if language == "sh" else ()
-        ):
+        for line in code.replace("\\\n", " ").splitlines() if language == "sh" else ():
+            words = shlex.split(line, comments=True)
             if words[0] == "habitatrf" and "--scheduler" not in words:
                 cli(*words[1:], *SMALL.get(words[1], ()))
 

@@ -113,7 +113,8 @@ def test_validation_tables_match_scikit_learn(fitted):
     probability = np.random.default_rng(1).random(3000)
     curve = insight.reliability(probability, present)
     np.testing.assert_allclose(
-        curve[["observed", "probability"]].T, calibration_curve(present, probability, n_bins=10)
+        curve[["observed", "probability"]].T,
+        calibration_curve(present, probability, n_bins=10, strategy="uniform"),
     )
 
 
