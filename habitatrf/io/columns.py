@@ -71,9 +71,8 @@ def find_column(table: pd.DataFrame, name: str) -> str:
         return name
     matches = [column for column in table.columns if plain_label(column) == plain_label(name)]
     if len(matches) != 1:
-        raise InputError(
-            f"{source_of(table)} has no column {name!r}. {suggest(name, table.columns)}"
-        )
+        own = table.select_dtypes(exclude="geometry") if hasattr(table, "crs") else table
+        raise InputError(f"{source_of(table)} has no column {name!r}. {suggest(name, own.columns)}")
     return matches[0]
 
 

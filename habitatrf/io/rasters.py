@@ -1,5 +1,6 @@
 """Rasters in: opened lazily, and read a window at a time."""
 
+import atexit
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +14,7 @@ import xarray as xr
 from pyproj import CRS
 from rasterio._err import CPLE_BaseError
 from scipy.io import netcdf_file
+from xarray.backends.file_manager import FILE_CACHE
 
 from habitatrf.errors import InputError, note, suggest
 from habitatrf.frame import parse_crs
@@ -50,6 +52,13 @@ class Raster:
             # This already runs inside a task, so a dask-backed source is computed in place.
             values = self.data.variable[..., rows, columns].compute(scheduler="synchronous").values
         return self.nodata.mask(values)
+
+
+@atexit.register
+def _close_files() -> None:
+    """A GDAL file that is still open as the interpreter ends prints an error without a cause."""
+    while FILE_CACHE:
+        FILE_CACHE.popitem()[1].close()
 
 
 @contextmanager
