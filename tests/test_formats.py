@@ -66,7 +66,13 @@ def test_the_run_folder_serves_other_commands_and_the_study_runs_again(cli, resu
 
 
 @pytest.mark.parametrize(
-    "name", ["stack.zarr/depth/c/0/0", "model/forest_1.npz", "model/model.json"]
+    "name",
+    [
+        "stack.zarr/depth/c/0/0",
+        "stack.zarr/depth/zarr.json",
+        "model/forest_1.npz",
+        "model/model.json",
+    ],
 )
 @pytest.mark.parametrize(
     "damage",

@@ -3,7 +3,17 @@
 import typer
 
 from habitatrf import __version__
-from habitatrf.cli import demo, distance, indices, project, structures, study, survey, trips
+from habitatrf.cli import (
+    demo,
+    distance,
+    indices,
+    project,
+    selectivity,
+    structures,
+    study,
+    survey,
+    trips,
+)
 
 app = typer.Typer(
     help="From survey records and map layers to habitat maps, survey strata and abundance.",
@@ -13,7 +23,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (demo, study, survey, project, indices, trips, distance, structures):
+for commands in (demo, study, survey, project, indices, trips, selectivity, distance, structures):
     app.add_typer(commands.app)
 
 

@@ -1,4 +1,4 @@
-"""habitatrf index and selectivity"""
+"""habitatrf index"""
 
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 import typer
 
 from habitatrf.cli.pages import finish_page
+from habitatrf.cli.selectivity import selectivity_curves
 from habitatrf.cli.session import (
     Filters,
     option,
@@ -17,7 +18,7 @@ from habitatrf.cli.session import (
     session,
 )
 from habitatrf.cli.table_options import with_table_options
-from habitatrf.errors import InputError, listing, warn
+from habitatrf.errors import InputError, listing
 from habitatrf.io.files import writing_into
 from habitatrf.io.table_options import TableOptions
 
@@ -26,6 +27,11 @@ if TYPE_CHECKING:
 
 app = typer.Typer()
 Columns = list[str] | None
+# Options that fit_index takes as they are.
+_AS_GIVEN = (
+    "year family select min_reduction alpha effort anglers hours date weights stratum_size "
+    "quasi_poisson bias_correction interval level draws seed min_positives"
+)
 
 
 @app.command()
@@ -151,12 +157,6 @@ def index(
         say_lines([("Rows", used), *models, ("Results", str(out / "report.html"))])
 
 
-_AS_GIVEN = (
-    "year family select min_reduction alpha effort anglers hours date weights stratum_size "
-    "quasi_poisson bias_correction interval level draws seed min_positives"
-)
-
-
 def _usual_response(table: "pd.DataFrame") -> str:
     from habitatrf.io.columns import has_column
 
@@ -205,49 +205,3 @@ def _binned(table: "pd.DataFrame", bins: dict[str, str]) -> "pd.DataFrame":
         highest = parse_numbers(top, "--bin")[0] if top else None
         table = bin_column(table, name, numbers if "," in spec else numbers[0], top=highest)
     return table
-
-
-def selectivity_curves(
-    table: "pd.DataFrame", length: str, count: str | None, width: float
-) -> list[Any]:
-    """Both shapes, or the logistic alone if the lengths do not make a dome."""
-    from habitatrf.indices import fit_selectivity
-
-    curves = [fit_selectivity(table, length=length, count=count, bin_width=width)]
-    try:
-        curves.append(
-            fit_selectivity(table, length=length, count=count, bin_width=width, shape="dome")
-        )
-    except InputError as error:
-        warn(f"No dome is fitted. {error}")
-    return curves
-
-
-@app.command()
-@with_table_options
-def selectivity(
-    table: Annotated[Path, typer.Argument(help="A row for each fish, or for each length.")],
-    length: Annotated[str, typer.Option(metavar="COLUMN")] = "length",
-    count: Annotated[str | None, option("COLUMN", "Fish in a row; one by default.")] = None,
-    length_bin: Annotated[float, typer.Option(help="The width of a length class.")] = 5,
-    where: Filters = None,
-    where_not: Filters = None,
-    out: Annotated[Path, typer.Option(metavar="DIR")] = Path("selectivity"),
-    *,
-    table_options: TableOptions,
-) -> None:
-    """Fit logistic and dome selectivity curves to lengths."""
-    given = dict(locals())
-    with session() as messages, writing_into(out, "selectivity") as folder:
-        from habitatrf.io.filters import filter_rows
-        from habitatrf.io.tables import read_table
-        from habitatrf.report.working_paper import selectivity_table, write_selectivity
-
-        rows = filter_rows(
-            read_table(table, **table_options), parse_filters(where), parse_filters(where_not)
-        )
-        curves = selectivity_curves(rows, length, count, length_bin)
-        chapters = [write_selectivity(curves, folder)]
-        finish_page(folder, f"Selectivity from {table.name}", chapters, given, [table], messages)
-        say_table(selectivity_table(curves))
-        say_lines([("Results", str(out / "report.html"))])

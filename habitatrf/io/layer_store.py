@@ -162,7 +162,10 @@ class LayerStore:
 
 def open_layer(path: Path) -> da.Array:
     """A stored layer, lazily. A chunk that is lost or damaged is an error, never a gap."""
-    array = zarr.open_array(path, mode="r")
+    try:
+        array = zarr.open_array(path, mode="r")
+    except (OSError, ValueError, KeyError, TypeError) as error:
+        raise InputError(f"{path} is damaged ({error}). Delete it and make it again.") from None
     if [type(codec) for codec in array.compressors] != [BloscCodec, Crc32cCodec]:
         raise InputError(f"{path} was not written by habitatrf. Save it with write_stack.")
     if count_intact_chunks(path) != array.nchunks:
