@@ -66,7 +66,8 @@ def _likely_tables(members: list[str]) -> list[str]:
         return ["occurrence.txt"]
     data = [name for name in members if not _ABOUT_THE_DATA.match(PurePosixPath(name).name)]
     tables = [name for name in data if name.lower().endswith(TABLE_SUFFIXES)]
-    return tables or [name for name in data if name.lower().endswith(LOOSE_TEXT_SUFFIXES)]
+    endings = (*LOOSE_TEXT_SUFFIXES, "")  # pandas gives the file inside no ending at all
+    return tables or [name for name in data if PurePosixPath(name).suffix.lower() in endings]
 
 
 def gunzip(content: bytes, source: object) -> bytes:

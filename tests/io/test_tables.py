@@ -56,6 +56,7 @@ FORMS = {
     "US dates": CLEAN.replace("2024-01-31", "1/31/2024").replace("2024-02-01", "2/1/24").encode(),
     "gzip": gzip.compress(CLEAN.encode()),
     "zip": zipped("data/sites.csv", CLEAN),
+    "zip from pandas": zipped("sites", CLEAN),
 }
 
 
