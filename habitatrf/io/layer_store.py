@@ -46,27 +46,22 @@ class LayerStore:
 
         `unfilled` holds layers as they were before their gaps were filled, to count those cells.
         """
-        todo = {key: layer for key, layer in layers.items() if not self._is_whole(key)}
-        before = {key: layer for key, layer in (unfilled or {}).items() if key in todo}
-        done = {key: self._start(key, layer) for key, layer in todo.items()}
+        unfinished = {key: layer for key, layer in layers.items() if not self._is_whole(key)}
+        before = {key: layer for key, layer in (unfilled or {}).items() if key in unfinished}
+        done = {key: self._start(key, layer) for key, layer in unfinished.items()}
         blocks = np.ndindex(next(iter(layers.values())).data.numblocks)
-        missing = [(block, [key for key in todo if block not in done[key]]) for block in blocks]
+        missing = [
+            (block, [key for key in unfinished if block not in done[key]]) for block in blocks
+        ]
         missing = [(block, keys) for block, keys in missing if keys]
+
+        def chunks_of(key: str, block: tuple[int, ...]) -> list[Any]:
+            return [(own[key].data.name, *block) for own in (unfinished, before) if key in own]
+
         # One job a block, so that layers that are made from each other need not wait in memory.
+        write = partial(_write_block, self.folder.absolute())
         jobs = [
-            Job(
-                partial(_write_block, self.folder.absolute(), keys, block),
-                [
-                    [
-                        [
-                            (source[key].data.name, *block)
-                            for source in (todo, before)
-                            if key in source
-                        ]
-                        for key in keys
-                    ]
-                ],
-            )
+            Job(partial(write, keys, block), [[chunks_of(key, block) for key in keys]])
             for block, keys in missing
         ]
 
@@ -77,9 +72,9 @@ class LayerStore:
                 with (self.folder / key / _JOURNAL).open("a") as journal:
                     journal.write("\n" + json.dumps([block, tally]))
 
-        sources = [layer.data for layer in (*todo.values(), *before.values())]
+        sources = [layer.data for layer in (*unfinished.values(), *before.values())]
         run_jobs(jobs, sources, record, description=description)
-        for key in todo:
+        for key in unfinished:
             self._finish(key, done[key])
 
     def lend(self, layers: xr.Dataset) -> dict[str, xr.DataArray]:
