@@ -8,7 +8,7 @@ import typer
 from habitatrf.cli.session import Filters, Scheduler, Workers, parse_filters, say, session
 from habitatrf.cli.table_options import with_table_options
 from habitatrf.errors import InputError
-from habitatrf.io.table_options import TableOptions
+from habitatrf.tables.table_options import TableOptions
 
 app = typer.Typer()
 

@@ -20,7 +20,7 @@ from habitatrf.cli.session import (
 from habitatrf.cli.table_options import with_table_options
 from habitatrf.errors import InputError, listing
 from habitatrf.io.files import writing_into
-from habitatrf.io.table_options import TableOptions
+from habitatrf.tables.table_options import TableOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -105,9 +105,9 @@ def index(
         import pandas as pd
 
         from habitatrf.indices import filter_rows, fit_index
-        from habitatrf.io.filters import filtered_out
         from habitatrf.io.tables import read_table, write_table
         from habitatrf.report import working_paper
+        from habitatrf.tables.filters import filtered_out
 
         if bag_limit and bag_limit_table:
             raise InputError("Give --bag-limit or --bag-limit-table, not both.")
@@ -158,7 +158,7 @@ def index(
 
 
 def _usual_response(table: "pd.DataFrame") -> str:
-    from habitatrf.io.columns import has_column
+    from habitatrf.tables.columns import has_column
 
     found = [name for name in ("count", "catch", "NUM") if has_column(table, name)]
     if len(found) != 1:
@@ -169,8 +169,8 @@ def _usual_response(table: "pd.DataFrame") -> str:
 
 
 def _refuse_unsummed_census(table: "pd.DataFrame") -> None:
-    from habitatrf.io.census import SPECIES, STATION
-    from habitatrf.io.columns import has_column
+    from habitatrf.tables.census import SPECIES, STATION
+    from habitatrf.tables.columns import has_column
 
     if all(has_column(table, name) for name in (*STATION, SPECIES, "LEN")):
         raise InputError(
@@ -189,7 +189,7 @@ def _census(
     where_not: Any,
 ) -> tuple["pd.DataFrame", "pd.DataFrame"]:
     """The species' own rows, and the stations."""
-    from habitatrf.io.census import filter_census, rows_of_species, sum_to_stations
+    from habitatrf.tables.census import filter_census, rows_of_species, sum_to_stations
 
     rows = filter_census(table, where, where_not, station=station, count=count)
     stations = sum_to_stations(rows, species, station=station, species_column=column, count=count)

@@ -17,7 +17,7 @@ from habitatrf.cli.session import (
 from habitatrf.cli.table_options import with_table_options
 from habitatrf.errors import InputError, warn
 from habitatrf.io.files import writing_into
-from habitatrf.io.table_options import TableOptions
+from habitatrf.tables.table_options import TableOptions
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -57,9 +57,9 @@ def selectivity(
     """Fit logistic and dome selectivity curves to lengths."""
     given = dict(locals())
     with session() as messages, writing_into(out, "selectivity") as folder:
-        from habitatrf.io.filters import filter_rows
         from habitatrf.io.tables import read_table
         from habitatrf.report.working_paper import selectivity_table, write_selectivity
+        from habitatrf.tables.filters import filter_rows
 
         rows = filter_rows(
             read_table(table, **table_options), parse_filters(where), parse_filters(where_not)

@@ -23,7 +23,7 @@ from habitatrf.cli.study import Out, Overrides, run_and_report
 from habitatrf.cli.table_options import with_table_options
 from habitatrf.errors import InputError, Messages
 from habitatrf.io.files import writing_into
-from habitatrf.io.table_options import TableOptions
+from habitatrf.tables.table_options import TableOptions
 
 app = typer.Typer()
 

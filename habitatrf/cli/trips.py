@@ -9,7 +9,7 @@ from habitatrf.cli.pages import finish_page
 from habitatrf.cli.session import Filters, option, parse_filters, say_lines, session
 from habitatrf.cli.table_options import with_table_options
 from habitatrf.io.files import writing_into
-from habitatrf.io.table_options import TableOptions
+from habitatrf.tables.table_options import TableOptions
 
 app = typer.Typer()
 

@@ -17,7 +17,7 @@ from habitatrf.errors import InputError, require_choice, warn
 from habitatrf.frame import Frame
 from habitatrf.geodesy import Ellipsoid
 from habitatrf.io.features import FeatureSource, read_features
-from habitatrf.io.filters import Filter
+from habitatrf.tables.filters import Filter
 from habitatrf.tasks import share
 
 INSIDE_RULES = ("zero", "edge", "signed")

@@ -10,8 +10,8 @@ import numpy as np
 from habitatrf.covariates.shapes import is_polygon, segment_ends, shapes_on
 from habitatrf.errors import InputError, warn
 from habitatrf.frame import Frame
-from habitatrf.io.columns import source_of
 from habitatrf.jit import kernel
+from habitatrf.tables.columns import source_of
 from habitatrf.tasks import share
 
 

@@ -12,8 +12,8 @@ import xarray as xr
 from habitatrf.covariates.sampling import locate_points, values_at
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, format_bounds
-from habitatrf.io.columns import row_numbers, source_of
-from habitatrf.io.filters import FILTERED
+from habitatrf.tables.columns import row_numbers, source_of
+from habitatrf.tables.filters import FILTERED
 
 RECORD_COLUMNS = ("dataset", "row", "x", "y", "cell", "response", "reason")
 

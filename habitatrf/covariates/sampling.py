@@ -10,9 +10,9 @@ import xarray as xr
 
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
-from habitatrf.io.columns import source_of
-from habitatrf.io.misplaced import require_right_way_round
-from habitatrf.io.projection import projection_onto
+from habitatrf.projection import projection_onto
+from habitatrf.tables.columns import source_of
+from habitatrf.tables.misplaced import require_right_way_round
 from habitatrf.tasks import Job, run_jobs
 
 

@@ -7,10 +7,10 @@ import shapely
 from habitatrf.errors import InputError, note
 from habitatrf.frame import Frame, metres_per_unit
 from habitatrf.geodesy import wrap_longitude
-from habitatrf.io.columns import source_of
 from habitatrf.io.limits import require_within_limit
-from habitatrf.io.misplaced import require_right_way_round
-from habitatrf.io.projection import Projection, projection_onto
+from habitatrf.projection import Projection, projection_onto
+from habitatrf.tables.columns import source_of
+from habitatrf.tables.misplaced import require_right_way_round
 
 # A line is straight in its own CRS. In pieces this short it is straight in any other too.
 LONGEST_SEGMENT = 1000.0

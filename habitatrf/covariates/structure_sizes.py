@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, warn
-from habitatrf.io.columns import plain_label
+from habitatrf.tables.columns import plain_label
 
 SIZES = ("small", "medium", "large", "extra-large")
 BREAKS = (10.0, 100.0, 1000.0)

@@ -14,11 +14,11 @@ from habitatrf.covariates.structure_sizes import BREAKS, SIZES, TONNES, size_str
 from habitatrf.errors import InputError, note, require_choice, warn
 from habitatrf.frame import Frame, parse_crs
 from habitatrf.geodesy import Ellipsoid, wrap_longitude
-from habitatrf.io.columns import counts, labels, plain_label, row_numbers, source_of
 from habitatrf.io.features import read_rows
-from habitatrf.io.filters import Filter, matches_filters
-from habitatrf.io.misplaced import require_right_way_round
-from habitatrf.io.projection import Projection, projection_onto
+from habitatrf.projection import Projection, projection_onto
+from habitatrf.tables.columns import counts, labels, plain_label, row_numbers, source_of
+from habitatrf.tables.filters import Filter, matches_filters
+from habitatrf.tables.misplaced import require_right_way_round
 from habitatrf.units import to_metres
 
 _WGS84 = "EPSG:4326"

@@ -9,7 +9,7 @@ from scipy import sparse
 
 from habitatrf.errors import InputError, listing, suggest, warn
 from habitatrf.forest.categories import level_numbers, levels_of
-from habitatrf.io.columns import name_rows
+from habitatrf.tables.columns import name_rows
 
 
 def as_table(covariates: Any) -> pd.DataFrame:

@@ -1,11 +1,11 @@
 """Yearly abundance indices from catches or counts."""
 
-from habitatrf.indices.binning import bin_column
 from habitatrf.indices.selectivity import fit_selectivity
 from habitatrf.indices.standardise import fit_index
 from habitatrf.indices.trips import select_trips
-from habitatrf.io.census import sum_to_stations
-from habitatrf.io.filters import filter_rows
+from habitatrf.tables.binning import bin_column
+from habitatrf.tables.census import sum_to_stations
+from habitatrf.tables.filters import filter_rows
 
 __all__ = [
     "bin_column",

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import sparse
 
 from habitatrf.errors import InputError, listing, note, suggest, warn
-from habitatrf.io.columns import (
+from habitatrf.tables.columns import (
     counts,
     filled_counts,
     filled_labels,

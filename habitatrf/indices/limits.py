@@ -5,7 +5,7 @@ import pandas as pd
 
 from habitatrf.errors import InputError, note, warn
 from habitatrf.indices.observations import Observations, above_zero, filled_above_zero
-from habitatrf.io.columns import dates, find_column, name_rows, plain_label, source_of
+from habitatrf.tables.columns import dates, find_column, name_rows, plain_label, source_of
 
 _HEADERS = {
     "start": ("start", "from", "date", "year"),

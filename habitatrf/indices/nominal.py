@@ -5,7 +5,7 @@ import pandas as pd
 
 from habitatrf.errors import InputError, listing, note
 from habitatrf.indices.observations import Observations, filled_above_zero
-from habitatrf.io.columns import find_column, labels, name_rows, plain_label, source_of
+from habitatrf.tables.columns import find_column, labels, name_rows, plain_label, source_of
 
 
 def nominal_table(observations: Observations, weights: np.ndarray) -> pd.DataFrame:

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, warn
-from habitatrf.io.columns import (
+from habitatrf.tables.columns import (
     counts,
     labels,
     name_rows,

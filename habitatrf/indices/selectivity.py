@@ -11,7 +11,7 @@ from scipy.optimize import OptimizeWarning, curve_fit
 from scipy.special import expit
 
 from habitatrf.errors import InputError, note, require_choice, warn
-from habitatrf.io.columns import filled_counts, numbers, source_of
+from habitatrf.tables.columns import filled_counts, numbers, source_of
 
 _MOST_BINS = 2000
 

@@ -15,7 +15,7 @@ from habitatrf.indices.observations import Observations, filled_above_zero, read
 from habitatrf.indices.result import IndexFit
 from habitatrf.indices.selection import EntryRule
 from habitatrf.indices.yearly import Uncertainty, simulate_index, yearly_table
-from habitatrf.io.columns import find_column, plain_label
+from habitatrf.tables.columns import find_column, plain_label
 
 Names = str | Sequence[str]
 

@@ -13,7 +13,7 @@ from habitatrf.indices.catches import Catches, from_long, from_wide
 from habitatrf.indices.design import Design
 from habitatrf.indices.likelihoods import Binomial
 from habitatrf.indices.newton import STILL_MOVING, Solution, maximise
-from habitatrf.io.columns import has_column, plain_label
+from habitatrf.tables.columns import has_column, plain_label
 
 _THRESHOLDS = np.arange(1, 100) / 100
 _ADDED = ("catch", "probability", "selected")

@@ -11,7 +11,7 @@ from pathlib import Path, PurePosixPath
 
 from habitatrf.errors import InputError, suggest
 from habitatrf.io.limits import require_unpackable, require_within_limit
-from habitatrf.io.table_options import how_to_set
+from habitatrf.tables.table_options import how_to_set
 
 ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")

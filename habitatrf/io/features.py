@@ -13,14 +13,14 @@ from affine import Affine
 
 from habitatrf.errors import InputError
 from habitatrf.frame import parse_crs
-from habitatrf.io.columns import source_of
 from habitatrf.io.files import PathLike
-from habitatrf.io.filters import Filter, filter_rows
 from habitatrf.io.formats import is_raster, is_table
 from habitatrf.io.points import read_points
 from habitatrf.io.rasters import Raster, open_raster
-from habitatrf.io.table_options import TableOptions
 from habitatrf.io.vectors import read_vectors, usable_features
+from habitatrf.tables.columns import source_of
+from habitatrf.tables.filters import Filter, filter_rows
+from habitatrf.tables.table_options import TableOptions
 
 FeatureSource: TypeAlias = PathLike | gpd.GeoDataFrame | gpd.GeoSeries | xr.DataArray
 _MASK_WINDOW = 2048

@@ -17,14 +17,14 @@ from habitatrf.io.files import PathLike, existing, replacing
 from habitatrf.io.limits import require_within_limit
 from habitatrf.io.parsing.body import record_rows
 from habitatrf.io.parsing.cells import Cells
-from habitatrf.io.parsing.dates import ORDERS
 from habitatrf.io.parsing.delimited import split_text
 from habitatrf.io.parsing.header import column_names, find_header
-from habitatrf.io.parsing.numbers import MARKS, lone_mark, lone_mark_meanings
 from habitatrf.io.parsing.text import decode_text
 from habitatrf.io.parsing.values import Column
 from habitatrf.io.parsing.workbooks import OLD_EXCEL, read_sheet
-from habitatrf.io.table_options import how_to_set
+from habitatrf.tables.parsing.dates import ORDERS
+from habitatrf.tables.parsing.numbers import MARKS, lone_mark, lone_mark_meanings
+from habitatrf.tables.table_options import how_to_set
 
 _PARQUET = b"PAR1"
 _LABELS = ("dataset", "stratum", "region", "forest", "covariate", "level", "first", "second")

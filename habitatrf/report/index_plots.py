@@ -14,7 +14,6 @@ from habitatrf.errors import InputError, note
 from habitatrf.indices.parts import Part
 from habitatrf.indices.result import IndexFit
 from habitatrf.indices.selectivity import Selectivity
-from habitatrf.io.columns import counts, numbers, refuse_rows
 from habitatrf.report.style import (
     BLUE,
     INK,
@@ -26,6 +25,7 @@ from habitatrf.report.style import (
     literal,
     style_chart,
 )
+from habitatrf.tables.columns import counts, numbers, refuse_rows
 
 _MOST_POINTS, _MOST_LEVELS = 5000, 60
 _MOST_TICKS = 20

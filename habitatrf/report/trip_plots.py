@@ -6,7 +6,6 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from habitatrf.indices.trips import TripSelection
-from habitatrf.io.columns import has_column, numbers
 from habitatrf.report.style import (
     BLUE,
     INK,
@@ -17,6 +16,7 @@ from habitatrf.report.style import (
     literal,
     style_chart,
 )
+from habitatrf.tables.columns import has_column, numbers
 
 
 def plot_trip_difference(selection: TripSelection, ax: Axes | None = None) -> Axes:

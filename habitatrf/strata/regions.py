@@ -10,7 +10,7 @@ import shapely
 from habitatrf.covariates.interior import Interior, polygons_on
 from habitatrf.errors import InputError, warn
 from habitatrf.frame import Frame
-from habitatrf.io.columns import find_column, is_blank, name_rows, source_of
+from habitatrf.tables.columns import find_column, is_blank, name_rows, source_of
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,6 @@ from typing import Any
 import pandas as pd
 
 from habitatrf.errors import InputError
-from habitatrf.io.census import filter_census
-from habitatrf.io.columns import filled_counts, has_column, labels, plain_label
-from habitatrf.io.filters import filtered_out
 from habitatrf.io.formats import is_raster
 from habitatrf.io.tables import read_own_table
 from habitatrf.report.abundance import (
@@ -28,6 +25,9 @@ from habitatrf.survey import census_samples, census_strata, estimate_total
 from habitatrf.survey.result import PER_SAMPLE, Estimate
 from habitatrf.survey.strata_map import StrataMap
 from habitatrf.survey.structures import on_structures, structure_strata
+from habitatrf.tables.census import filter_census
+from habitatrf.tables.columns import filled_counts, has_column, labels, plain_label
+from habitatrf.tables.filters import filtered_out
 
 _OPTIONS = {
     *("stratum", "count", "effort", "effort_unit", "size", "size_unit", "year", "block"),

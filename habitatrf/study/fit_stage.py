@@ -12,7 +12,6 @@ from habitatrf.covariates.observations import (
 from habitatrf.errors import InputError, warn
 from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.insight import reliability, scores_by_group
-from habitatrf.io.filters import FILTERED
 from habitatrf.io.stack import open_stack
 from habitatrf.io.tables import read_own_table, write_table
 from habitatrf.report.maps import map_axes, plot_samples
@@ -22,6 +21,7 @@ from habitatrf.report.style import new_axes
 from habitatrf.study.folds import fold_groups, rehearse_folds
 from habitatrf.study.stack_stage import STACK, layer_settings
 from habitatrf.study.stage import Stage
+from habitatrf.tables.filters import FILTERED
 
 MODEL, SAMPLES = "model", "samples.csv"
 _BY_DATASET, _RELIABILITY = "metrics_by_dataset.csv", "reliability.csv"

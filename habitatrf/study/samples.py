@@ -2,14 +2,14 @@
 
 import pandas as pd
 
-from habitatrf.io.columns import has_column
-from habitatrf.io.coordinates import has_coordinates
-from habitatrf.io.filters import filter_rows, filtered_out
 from habitatrf.io.formats import is_table
 from habitatrf.io.points import points_from_table
 from habitatrf.study.sources import FileSource
 from habitatrf.survey.placement import place_sites
 from habitatrf.survey.strata_map import StrataMap
+from habitatrf.tables.columns import has_column
+from habitatrf.tables.coordinates import has_coordinates
+from habitatrf.tables.filters import filter_rows, filtered_out
 
 
 def read_samples(

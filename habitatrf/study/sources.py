@@ -8,13 +8,13 @@ import pandas as pd
 from pydantic import model_validator
 
 from habitatrf.covariates.observations import DataSet
-from habitatrf.io.columns import counts, find_column, has_column, plain_label, presences
 from habitatrf.io.features import read_features
-from habitatrf.io.filters import matches_filters
 from habitatrf.io.points import read_points
-from habitatrf.io.table_options import TableOptions
 from habitatrf.io.tables import read_table
 from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section
+from habitatrf.tables.columns import counts, find_column, has_column, plain_label, presences
+from habitatrf.tables.filters import matches_filters
+from habitatrf.tables.table_options import TableOptions
 
 _GBIF_STATUS = "occurrenceStatus"
 

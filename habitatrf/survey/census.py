@@ -3,15 +3,15 @@
 import numpy as np
 import pandas as pd
 
-from habitatrf.io.census import sum_to_stations
-from habitatrf.io.columns import (
+from habitatrf.survey.fields import join_labels
+from habitatrf.tables.census import sum_to_stations
+from habitatrf.tables.columns import (
     filled_labels,
     find_column,
     numbers,
     plain_label,
     refuse_rows,
 )
-from habitatrf.survey.fields import join_labels
 
 STATION_AREA_M2 = np.pi * 7.5**2
 _STRATUM = ("REGION", "STRAT", "PROT")

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, suggest
-from habitatrf.io.columns import counts, has_column, labels, plain_label
+from habitatrf.tables.columns import counts, has_column, labels, plain_label
 
 
 def optional_amounts(table: pd.DataFrame, name: str) -> pd.Series:

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import pandas as pd
 
 from habitatrf.errors import InputError, suggest
-from habitatrf.io.columns import find_column, numbers, plain_label, source_of
+from habitatrf.tables.columns import find_column, numbers, plain_label, source_of
 from habitatrf.units import split_quantity
 
 # Every amount is held in one of these, and each is also the name of a column of results.

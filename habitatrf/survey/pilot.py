@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, warn
-from habitatrf.io.columns import filled_counts, filled_labels, has_column, refuse_rows, source_of
 from habitatrf.survey.fields import optional_amounts, optional_labels
 from habitatrf.survey.measures import KINDS
 from habitatrf.survey.sample_table import (
@@ -12,6 +11,13 @@ from habitatrf.survey.sample_table import (
     effort_measures,
     find_strata,
     positive_efforts,
+)
+from habitatrf.tables.columns import (
+    filled_counts,
+    filled_labels,
+    has_column,
+    refuse_rows,
+    source_of,
 )
 
 FROM_PROBABILITY = "predicted probability"

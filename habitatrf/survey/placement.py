@@ -5,11 +5,18 @@ import numpy as np
 import xarray as xr
 
 from habitatrf.errors import InputError, note, warn
-from habitatrf.io.columns import find_column, has_column, labels, name_rows, refuse_rows, source_of
 from habitatrf.io.files import PathLike
 from habitatrf.strata.stratify import Strata
 from habitatrf.survey.sample_table import INCLUSION
 from habitatrf.survey.strata_map import StrataMap
+from habitatrf.tables.columns import (
+    find_column,
+    has_column,
+    labels,
+    name_rows,
+    refuse_rows,
+    source_of,
+)
 
 
 def place_sites(

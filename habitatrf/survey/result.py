@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError
-from habitatrf.io.columns import find_column, has_column, labels, plain_label
 from habitatrf.survey.checks import compare_classes, compare_estimators
 from habitatrf.survey.expansion import Survey, expand
 from habitatrf.survey.measures import AREA, BARE_AREA, KINDS, LENGTH, STRUCTURES, parse_amount
 from habitatrf.survey.sources import LEFT_OUT
 from habitatrf.survey.uncertainty import lognormal_interval, satterthwaite
+from habitatrf.tables.columns import find_column, has_column, labels, plain_label
 
 TOTAL = "Total"
 PER_SAMPLE = "sample"

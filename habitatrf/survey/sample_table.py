@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import listing, note, suggest
-from habitatrf.io.columns import filled_counts, has_column, refuse_rows, source_of
 from habitatrf.survey.fields import optional_amounts, optional_labels
 from habitatrf.survey.measures import (
     AREA,
@@ -18,6 +17,7 @@ from habitatrf.survey.measures import (
     find_measures,
     parse_amount,
 )
+from habitatrf.tables.columns import filled_counts, has_column, refuse_rows, source_of
 
 INCLUSION, CELL_AREA = "inclusion_probability", "cell_area_m2"
 

@@ -12,9 +12,8 @@ from pyproj import CRS
 from habitatrf.errors import InputError, listing, note, require_choice, suggest, warn
 from habitatrf.frame import Frame
 from habitatrf.geodesy import wrap_longitude
-from habitatrf.io.columns import filled_labels, refuse_rows
 from habitatrf.io.files import PathLike
-from habitatrf.io.projection import projection_onto
+from habitatrf.projection import projection_onto
 from habitatrf.strata.stratify import Strata
 from habitatrf.survey.allocation import allocate_sites
 from habitatrf.survey.curve import cells_at, spread_positions
@@ -23,6 +22,7 @@ from habitatrf.survey.measures import AREA
 from habitatrf.survey.sample_table import CELL_AREA, INCLUSION
 from habitatrf.survey.spacing import Sieve
 from habitatrf.survey.strata_map import StrataMap
+from habitatrf.tables.columns import filled_labels, refuse_rows
 from habitatrf.units import to_metres
 
 METHODS = ("grts", "random")

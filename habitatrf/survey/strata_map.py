@@ -14,7 +14,12 @@ import xarray as xr
 from habitatrf.covariates.sampling import locate_points, values_at
 from habitatrf.errors import InputError, listing, note, warn
 from habitatrf.frame import Frame
-from habitatrf.io.columns import (
+from habitatrf.io.files import PathLike
+from habitatrf.io.strata_map import open_strata_map, table_beside
+from habitatrf.io.tables import read_table
+from habitatrf.strata.stratify import Strata
+from habitatrf.survey.measures import AREA
+from habitatrf.tables.columns import (
     filled_labels,
     find_column,
     has_column,
@@ -23,11 +28,6 @@ from habitatrf.io.columns import (
     refuse_rows,
     source_of,
 )
-from habitatrf.io.files import PathLike
-from habitatrf.io.strata_map import open_strata_map, table_beside
-from habitatrf.io.tables import read_table
-from habitatrf.strata.stratify import Strata
-from habitatrf.survey.measures import AREA
 from habitatrf.tasks import Job, run_jobs
 
 BLOCK = 1024  # a power of two, and fixed, so that a draw does not depend on the map's chunks

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, note, require_choice, suggest
-from habitatrf.io.columns import filled_labels, plain_label, refuse_rows, source_of
 from habitatrf.survey.estimators import ESTIMATORS
 from habitatrf.survey.fields import join_labels, optional_amounts, optional_labels, overridden
 from habitatrf.survey.measures import AREA, BARE_AREA, STRUCTURES, Measure, find_measures
+from habitatrf.tables.columns import filled_labels, plain_label, refuse_rows, source_of
 
 _AMOUNTS = ("calibration", "calibration_se", "design_effect", "blocks", "known_total", "known_se")
 _SETTINGS = (*_AMOUNTS, "estimator", "substitute")

@@ -7,10 +7,10 @@ import pandas as pd
 
 from habitatrf.covariates.structure_sizes import SIZES
 from habitatrf.errors import note
-from habitatrf.io.columns import counts, filled_labels, find_column
 from habitatrf.survey.fields import join_labels
 from habitatrf.survey.measures import STRUCTURES
 from habitatrf.survey.strata_map import StrataMap
+from habitatrf.tables.columns import counts, filled_labels, find_column
 
 
 def count_structures(structures: gpd.GeoDataFrame, strata: StrataMap) -> pd.DataFrame:

@@ -6,7 +6,7 @@ from scipy.special import expit
 
 import habitatrf as hrf
 from habitatrf.indices import bin_column, fit_selectivity, sum_to_stations
-from habitatrf.io.census import filter_census
+from habitatrf.tables.census import filter_census
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 

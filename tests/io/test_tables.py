@@ -10,10 +10,10 @@ from hypothesis import strategies as st
 
 import habitatrf as hrf
 from habitatrf.io import limits
-from habitatrf.io.columns import counts, dates, labels, numbers, presences
-from habitatrf.io.filters import matches_filters
-from habitatrf.io.parsing.numbers import parse_number
 from habitatrf.io.tables import read_own_table, write_table
+from habitatrf.tables.columns import counts, dates, labels, numbers, presences
+from habitatrf.tables.filters import matches_filters
+from habitatrf.tables.parsing.numbers import parse_number
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 

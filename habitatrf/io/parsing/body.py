@@ -8,8 +8,8 @@ import pandas as pd
 from habitatrf.errors import InputError, listing, warn
 from habitatrf.io.parsing.cells import Cells
 from habitatrf.io.parsing.header import Shape, is_figure, is_units
-from habitatrf.io.parsing.numbers import MARKS, parse_number
-from habitatrf.io.table_options import how_to_set
+from habitatrf.tables.parsing.numbers import MARKS, parse_number
+from habitatrf.tables.table_options import how_to_set
 
 _TOTAL = r"(?i)((grand |sub-? ?)?totals?|sum|summe|gesamt|.+ total|total (for|of|all) .+):?"
 _SUMMARY = re.compile(rf"{_TOTAL}|(mean|average|avg):?")

@@ -10,8 +10,8 @@ import pyarrow as pa
 import pyarrow.compute as pc
 
 from habitatrf.io.limits import require_within_limit
+from habitatrf.tables.parsing.numbers import TEXT
 
-TEXT = pd.StringDtype("pyarrow")
 _BATCH = 20_000  # rows held as Python objects at once
 
 

@@ -9,8 +9,8 @@ import numpy as np
 
 from habitatrf.errors import InputError, warn
 from habitatrf.io.parsing.cells import Cells
-from habitatrf.io.parsing.missing import NO_VALUE
-from habitatrf.io.table_options import how_to_set
+from habitatrf.tables.parsing.missing import NO_VALUE
+from habitatrf.tables.table_options import how_to_set
 
 _SAMPLE_ROWS = 200
 _FIGURES = re.compile(r"[-+−(]?[NSEW]?\s*[.,]?\d[-+−\d\s.,:/°º'’′\"″)eETZ]*[NSW]?")

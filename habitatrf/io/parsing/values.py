@@ -8,9 +8,9 @@ import pandas as pd
 import pyarrow as pa
 
 from habitatrf.errors import warn
-from habitatrf.io.parsing.dates import read_dates
-from habitatrf.io.parsing.missing import BLANKS, NO_VALUE, NUMBER_CODES
-from habitatrf.io.parsing.numbers import Readings, parse_number, read_numbers, settle
+from habitatrf.tables.parsing.dates import read_dates
+from habitatrf.tables.parsing.missing import BLANKS, NO_VALUE, NUMBER_CODES
+from habitatrf.tables.parsing.numbers import Readings, parse_number, read_numbers, settle
 
 # Leading zeros, more digits than a float holds, or a code such as 12E3.
 _IDENTIFIER = r"0[0-9]+|[0-9]{16,}|[0-9]+E[0-9]+"

@@ -7,7 +7,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError
-from habitatrf.io.columns import find_column, numbers
+from habitatrf.tables.columns import find_column, numbers
 
 _MOST_BINS = 1000
 

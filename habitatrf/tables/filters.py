@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, warn
-from habitatrf.io.columns import (
+from habitatrf.tables.columns import (
     dates,
     find_column,
     is_blank,

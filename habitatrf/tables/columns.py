@@ -8,10 +8,10 @@ import pandas as pd
 from numpy.typing import ArrayLike
 
 from habitatrf.errors import InputError, listing, suggest, warn
-from habitatrf.io.parsing.dates import read_dates
-from habitatrf.io.parsing.missing import NO_VALUE
-from habitatrf.io.parsing.numbers import MARKS, parse_number, read_numbers, settle
-from habitatrf.io.table_options import how_to_set
+from habitatrf.tables.parsing.dates import read_dates
+from habitatrf.tables.parsing.missing import NO_VALUE
+from habitatrf.tables.parsing.numbers import MARKS, parse_number, read_numbers, settle
+from habitatrf.tables.table_options import how_to_set
 
 _PRESENCE = {
     **dict.fromkeys(("1", "1.0", "yes", "y", "true", "t", "present", "presence", "p"), 1.0),

@@ -7,8 +7,8 @@ import shapely
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, format_bounds
 from habitatrf.geodesy import wrap_longitude
-from habitatrf.io.columns import name_rows
-from habitatrf.io.projection import Projection
+from habitatrf.projection import Projection
+from habitatrf.tables.columns import name_rows
 
 _NEAR_METRES, _FAR_METRES = 200e3, 600e3
 

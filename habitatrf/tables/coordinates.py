@@ -5,7 +5,7 @@ import re
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, warn
-from habitatrf.io.columns import (
+from habitatrf.tables.columns import (
     find_column,
     name_rows,
     numbers,
@@ -13,8 +13,8 @@ from habitatrf.io.columns import (
     refuse_rows,
     source_of,
 )
-from habitatrf.io.parsing.angles import Angle, parse_angle
-from habitatrf.io.parsing.missing import NO_VALUE
+from habitatrf.tables.parsing.angles import Angle, parse_angle
+from habitatrf.tables.parsing.missing import NO_VALUE
 
 _ANGLES = {"x": "longitude|longitud|long|lon|lng", "y": "latitude|latitud|lat"}
 _PLANAR = {"x": "x|easting|east", "y": "y|northing|north"}

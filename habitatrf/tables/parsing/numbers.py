@@ -8,8 +8,7 @@ import numpy as np
 import pandas as pd
 import pyarrow as pa
 
-from habitatrf.io.parsing.cells import TEXT
-
+TEXT = pd.StringDtype("pyarrow")
 MARKS = (".", ",")
 Readings = dict[str, np.ndarray]  # a column's values, under each decimal mark that fits it all
 _EXPONENT = r"(?:[eE][-+]?[0-9]+)?"

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, suggest, warn
-from habitatrf.io.columns import (
+from habitatrf.tables.columns import (
     counts,
     filled_counts,
     filled_labels,
@@ -14,7 +14,7 @@ from habitatrf.io.columns import (
     plain_label,
     source_of,
 )
-from habitatrf.io.filters import Filter, filter_rows, matches_filters
+from habitatrf.tables.filters import Filter, filter_rows, matches_filters
 
 # The names in NOAA's Reef Visual Census.
 STATION = ("YEAR", "PRIMARY_SAMPLE_UNIT", "STATION_NR")

@@ -1,0 +1,1 @@
+"""Tables in memory: their columns, filters, bins and positions. Nothing here opens a file."""
