@@ -15,7 +15,7 @@ from habitatrf.demo.fishing import ROV, simulate_counts
 from habitatrf.demo.truth import true_density, true_total
 from habitatrf.demo.writer import SMALL, write_demo
 from habitatrf.errors import collect_messages
-from habitatrf.io.geotiff import open_geotiff, read_overview
+from habitatrf.io.raster.geotiff import open_geotiff, read_overview
 from habitatrf.survey.strata_map import StrataMap
 
 

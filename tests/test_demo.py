@@ -9,7 +9,7 @@ from scipy.stats import spearmanr
 import habitatrf as hrf
 from benchmarks.surveys import repeat_surveys
 from habitatrf.demo.truth import BEST_DEPTH, DRIVERS, true_density, true_total
-from habitatrf.io.shoreline import DATA
+from habitatrf.io.vector.shoreline import DATA
 
 SMALL = ["--resolution", "2min", "--samples", 6000, "--trees", 40]
 

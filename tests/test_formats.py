@@ -11,7 +11,7 @@ import rasterio
 
 import habitatrf as hrf
 from habitatrf.forest import storage
-from habitatrf.io import stack
+from habitatrf.io.store import stack
 from habitatrf.study import folder, settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")

@@ -53,8 +53,8 @@ def distance(
     with session(workers, scheduler):
         from habitatrf.covariates.distance import distance_to_features
         from habitatrf.frame import Frame
-        from habitatrf.io.features import read_features
-        from habitatrf.io.geotiff import open_geotiff, write_geotiff
+        from habitatrf.io.raster.geotiff import open_geotiff, write_geotiff
+        from habitatrf.io.vector.features import read_features
 
         if like and not (bounds or resolution):
             frame = Frame.of(open_geotiff(like))

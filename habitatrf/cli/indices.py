@@ -105,7 +105,7 @@ def index(
         import pandas as pd
 
         from habitatrf.indices import filter_rows, fit_index
-        from habitatrf.io.tables import read_table, write_table
+        from habitatrf.io.tabular.table_files import read_table, write_table
         from habitatrf.report import working_paper
         from habitatrf.tables.filters import filtered_out
 

@@ -16,7 +16,7 @@ def finish_page(
     messages: Messages,
 ) -> None:
     """Write report.html, with the warnings so far and what is needed to repeat the command."""
-    from habitatrf.io.checksums import Checksums
+    from habitatrf.io.store.checksums import Checksums
     from habitatrf.report.page import write_page
     from habitatrf.report.provenance import provenance
 

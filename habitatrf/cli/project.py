@@ -25,7 +25,7 @@ def project(
 ) -> None:
     """Predict with a run's model on other or changed layers."""
     with session(workers, scheduler), writing_into(out, "project") as folder:
-        from habitatrf.io.layer_store import LayerStore
+        from habitatrf.io.store.layer_store import LayerStore
         from habitatrf.study import scenario_stage
         from habitatrf.study.folder import SUMMARY
         from habitatrf.study.forest_settings import Scenario

@@ -57,7 +57,7 @@ def selectivity(
     """Fit logistic and dome selectivity curves to lengths."""
     given = dict(locals())
     with session() as messages, writing_into(out, "selectivity") as folder:
-        from habitatrf.io.tables import read_table
+        from habitatrf.io.tabular.table_files import read_table
         from habitatrf.report.working_paper import selectivity_table, write_selectivity
         from habitatrf.tables.filters import filter_rows
 

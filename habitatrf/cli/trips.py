@@ -43,7 +43,7 @@ def select_trips(
     given = dict(locals())
     with session() as messages, writing_into(out, "select-trips") as folder:
         from habitatrf import indices
-        from habitatrf.io.tables import read_table
+        from habitatrf.io.tabular.table_files import read_table
         from habitatrf.report.working_paper import selection_facts, write_selection
 
         rows = read_table(table, **table_options)

@@ -16,7 +16,7 @@ from habitatrf.covariates.shapes import dissolve, segment_ends, shapes_on
 from habitatrf.errors import InputError, require_choice, warn
 from habitatrf.frame import Frame
 from habitatrf.geodesy import Ellipsoid
-from habitatrf.io.features import FeatureSource, read_features
+from habitatrf.io.vector.features import FeatureSource, read_features
 from habitatrf.tables.filters import Filter
 from habitatrf.tasks import share
 

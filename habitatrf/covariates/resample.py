@@ -9,7 +9,7 @@ from habitatrf.covariates.resampler import Resampler
 from habitatrf.errors import InputError, require_choice
 from habitatrf.frame import Frame
 from habitatrf.io.files import PathLike
-from habitatrf.io.rasters import open_raster
+from habitatrf.io.raster.rasters import open_raster
 from habitatrf.tasks import share
 from habitatrf.units import to_metres
 

@@ -9,7 +9,7 @@ from habitatrf.covariates.resample_kernel import fill_from_nearest, sample, summ
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, format_bounds, metres_per_unit
 from habitatrf.geodesy import Ellipsoid
-from habitatrf.io.rasters import Raster
+from habitatrf.io.raster.rasters import Raster
 from habitatrf.projection import Projection, projection_onto
 
 _MOST_SAMPLES = 1 << 22  # source cells or sample points held at once, however fine the source

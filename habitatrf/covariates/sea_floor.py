@@ -13,9 +13,9 @@ import xarray as xr
 from habitatrf.covariates.resampler import Resampler
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
-from habitatrf.io.axes import Axis
-from habitatrf.io.nodata import NoData
-from habitatrf.io.ocean import Ocean, OceanSource, open_ocean
+from habitatrf.io.raster.axes import Axis
+from habitatrf.io.raster.nodata import NoData
+from habitatrf.io.raster.ocean import Ocean, OceanSource, open_ocean
 from habitatrf.tasks import share
 from habitatrf.units import to_metres
 

@@ -7,7 +7,7 @@ import shapely
 from habitatrf.errors import InputError, note
 from habitatrf.frame import Frame, metres_per_unit
 from habitatrf.geodesy import wrap_longitude
-from habitatrf.io.limits import require_within_limit
+from habitatrf.io.size_limits import require_within_limit
 from habitatrf.projection import Projection, projection_onto
 from habitatrf.tables.columns import source_of
 from habitatrf.tables.misplaced import require_right_way_round

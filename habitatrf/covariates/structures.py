@@ -14,7 +14,7 @@ from habitatrf.covariates.structure_sizes import BREAKS, SIZES, TONNES, size_str
 from habitatrf.errors import InputError, note, require_choice, warn
 from habitatrf.frame import Frame, parse_crs
 from habitatrf.geodesy import Ellipsoid, wrap_longitude
-from habitatrf.io.features import read_rows
+from habitatrf.io.vector.features import read_rows
 from habitatrf.projection import Projection, projection_onto
 from habitatrf.tables.columns import counts, labels, plain_label, row_numbers, source_of
 from habitatrf.tables.filters import Filter, matches_filters

@@ -12,7 +12,7 @@ from scipy import ndimage
 from habitatrf.covariates.distance import distance_to
 from habitatrf.covariates.resample import resample
 from habitatrf.frame import Frame
-from habitatrf.io.shoreline import DATA, read_shoreline
+from habitatrf.io.vector.shoreline import DATA, read_shoreline
 
 BOUNDS = (-98, 23, -78, 31)
 CRS = "EPSG:4269"

@@ -9,8 +9,8 @@ import pandas as pd
 from habitatrf.covariates.sampling import sample_stack
 from habitatrf.demo.fishing import ROV, simulate_counts
 from habitatrf.demo.truth import DRIVERS, true_density
-from habitatrf.io.stack import open_stack
-from habitatrf.io.tables import read_own_table
+from habitatrf.io.store.stack import open_stack
+from habitatrf.io.tabular.table_files import read_own_table
 
 
 def simulate_survey(results: Path, seed: int) -> pd.DataFrame:

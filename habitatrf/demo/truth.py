@@ -8,8 +8,8 @@ from scipy.stats import spearmanr
 
 from habitatrf.covariates.sampling import values_at
 from habitatrf.frame import Frame
-from habitatrf.io.geotiff import open_geotiff, read_overview
-from habitatrf.io.stack import open_stack
+from habitatrf.io.raster.geotiff import open_geotiff, read_overview
+from habitatrf.io.store.stack import open_stack
 from habitatrf.survey.strata_map import BLOCK, StrataMap
 
 DRIVERS = ("depth", "hardbottom", "structures", "catch_rate")

@@ -19,9 +19,9 @@ from habitatrf.demo.truth import DRIVERS
 from habitatrf.errors import InputError, collect_messages
 from habitatrf.frame import Frame
 from habitatrf.io.files import read_json, replacing, require_replaceable, write_json, write_text
-from habitatrf.io.geotiff import write_geotiff
-from habitatrf.io.shoreline import DATA
-from habitatrf.io.tables import write_table
+from habitatrf.io.raster.geotiff import write_geotiff
+from habitatrf.io.tabular.table_files import write_table
+from habitatrf.io.vector.shoreline import DATA
 from habitatrf.progress import progress_bar, show_progress
 from habitatrf.study.layers import build_layers
 from habitatrf.study.loading import load_study

@@ -15,7 +15,7 @@ from habitatrf.forest.categories import presence_rates
 from habitatrf.forest.growing import Training
 from habitatrf.forest.member import Forest, with_rates
 from habitatrf.forest.trees import Trees
-from habitatrf.io.arrays import read_arrays, write_arrays
+from habitatrf.io.store.arrays import read_arrays, write_arrays
 from habitatrf.tasks import Job, run_jobs, share
 
 _TREES_PER_JOB = 25

@@ -16,7 +16,7 @@ from habitatrf.forest.categories import level_numbers
 from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.forest.map_kernel import REGION
 from habitatrf.forest.member import Forest
-from habitatrf.io.stack import DOMAIN
+from habitatrf.io.store.stack import DOMAIN
 from habitatrf.tasks import share
 
 

@@ -9,7 +9,6 @@ from habitatrf import __version__
 from habitatrf.errors import InputError
 from habitatrf.forest.member import Forest
 from habitatrf.forest.trees import Trees
-from habitatrf.io.arrays import read_arrays, write_arrays
 from habitatrf.io.files import (
     existing,
     read_json,
@@ -18,6 +17,7 @@ from habitatrf.io.files import (
     require_version,
     write_json,
 )
+from habitatrf.io.store.arrays import read_arrays, write_arrays
 
 FORMAT_VERSION = 1
 _HELD_OUT = ("oof_probability", "folds", "presence")

@@ -19,8 +19,8 @@ from habitatrf.insight.mess_kernel import (
     lower_to_bound,
 )
 from habitatrf.insight.probing import covariate_names
-from habitatrf.io.legend import Legend
-from habitatrf.io.stack import DOMAIN
+from habitatrf.io.raster.legend import Legend
+from habitatrf.io.store.stack import DOMAIN
 from habitatrf.tasks import share
 
 NEVER_SAMPLED = -100.0

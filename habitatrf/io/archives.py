@@ -10,7 +10,7 @@ from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
 from habitatrf.errors import InputError, suggest
-from habitatrf.io.limits import require_unpackable, require_within_limit
+from habitatrf.io.size_limits import require_unpackable, require_within_limit
 from habitatrf.tables.table_options import how_to_set
 
 ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"

@@ -13,7 +13,7 @@ from pathlib import Path
 from typing import Any
 
 from habitatrf.errors import InputError, suggest
-from habitatrf.io.parsing.text import decode_text
+from habitatrf.io.text import decode_text
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"

@@ -9,7 +9,7 @@ import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
-from habitatrf.io.tables import read_own_table, write_table
+from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.report.images import save_png
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
 from habitatrf.report.style import BLUE, INK, axes_or_new, figure_of, literal, new_axes, style_chart

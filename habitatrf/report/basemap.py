@@ -9,7 +9,7 @@ from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from habitatrf.frame import Frame
 from habitatrf.geodesy import wrap_longitude
-from habitatrf.io.shoreline import bundled_land
+from habitatrf.io.vector.shoreline import bundled_land
 
 LAND, COAST, SEA = "#e8e4da", "#8a8578", "#f7fafc"
 

@@ -15,10 +15,10 @@ from habitatrf.errors import collect_messages
 from habitatrf.frame import Frame
 from habitatrf.geodesy import wrap_longitude
 from habitatrf.io.files import PathLike
-from habitatrf.io.geotiff import read_colours, read_overview
-from habitatrf.io.stack import read_stack_overview
-from habitatrf.io.strata_map import open_strata_map
-from habitatrf.io.tables import read_own_table
+from habitatrf.io.raster.geotiff import read_colours, read_overview
+from habitatrf.io.raster.strata_raster import open_strata_map
+from habitatrf.io.store.stack import read_stack_overview
+from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.projection import projection_onto
 from habitatrf.report.basemap import draw_basemap
 from habitatrf.report.style import (

@@ -11,7 +11,7 @@ from habitatrf.indices.result import IndexFit
 from habitatrf.indices.selectivity import Selectivity
 from habitatrf.indices.trips import TripSelection
 from habitatrf.io.files import write_text
-from habitatrf.io.tables import write_table
+from habitatrf.io.tabular.table_files import write_table
 from habitatrf.report import index_plots, trip_plots
 from habitatrf.report.images import save_png
 from habitatrf.report.page import Block, Chapter, Facts, Gallery, Listing, Picture, Table

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from habitatrf.errors import InputError
-from habitatrf.io.legend import Legend
+from habitatrf.io.raster.legend import Legend
 
 CLASS_NAMES = ("low", "medium", "high")
 CLASS_COLOURS = ("#9ecae1", "#fdb863", "#b2182b")  # apart in lightness too, for colour-blind eyes

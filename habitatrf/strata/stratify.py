@@ -14,8 +14,8 @@ import xarray as xr
 
 from habitatrf.errors import InputError, listing, note, warn
 from habitatrf.frame import Frame
-from habitatrf.io.features import FeatureSource, read_features
-from habitatrf.io.legend import Legend
+from habitatrf.io.raster.legend import Legend
+from habitatrf.io.vector.features import FeatureSource, read_features
 from habitatrf.jit import kernel
 from habitatrf.strata.classes import CLASS_NAMES, coded_like
 from habitatrf.strata.regions import Regions

@@ -3,8 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from habitatrf.io.sites import SITE_SUFFIXES, write_sites
-from habitatrf.io.tables import read_own_table, write_table
+from habitatrf.io.tabular.table_files import read_own_table, write_table
+from habitatrf.io.vector.site_files import SITE_SUFFIXES, write_sites
 from habitatrf.report.images import save_png
 from habitatrf.report.maps import map_axes, plot_sites
 from habitatrf.report.page import Block, Chapter, Picture, Table

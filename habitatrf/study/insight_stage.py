@@ -11,7 +11,7 @@ from habitatrf.insight import (
     tune_forest,
 )
 from habitatrf.insight.validation import STRONG_CORRELATION
-from habitatrf.io.tables import read_own_table, write_table
+from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.report.model_plots import plot_effect, plot_importance, plot_tuning
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
 from habitatrf.report.style import new_axes

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from habitatrf.io.tables import read_own_table
+from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.report.abundance import abundance_facts
 from habitatrf.report.maps import map_axes, plot_strata
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table, write_page

@@ -12,10 +12,10 @@ from habitatrf.forest.predict import covariate_layers
 from habitatrf.frame import Frame
 from habitatrf.insight import flagged_areas
 from habitatrf.io.files import replacing
-from habitatrf.io.geotiff import open_geotiff, write_geotiff
-from habitatrf.io.layer_store import LayerStore
-from habitatrf.io.stack import open_stack
-from habitatrf.io.tables import write_table
+from habitatrf.io.raster.geotiff import open_geotiff, write_geotiff
+from habitatrf.io.store.layer_store import LayerStore
+from habitatrf.io.store.stack import open_stack
+from habitatrf.io.tabular.table_files import write_table
 from habitatrf.report.maps import map_axes, plot_probability
 from habitatrf.report.page import Block, Chapter, Picture, Table
 from habitatrf.strata.classes import classify

@@ -7,7 +7,7 @@ from pydantic import Field, model_validator
 from habitatrf.covariates.observations import RECORD_COLUMNS
 from habitatrf.errors import require_choice, suggest
 from habitatrf.frame import Frame
-from habitatrf.io.stack import DOMAIN, check_layer_name
+from habitatrf.io.store.stack import DOMAIN, check_layer_name
 from habitatrf.strata.classes import check_cutoffs
 from habitatrf.strata.cutoffs import CALIBRATED_RULES
 from habitatrf.strata.stratify import band_names

@@ -8,9 +8,9 @@ import pandas as pd
 from pydantic import model_validator
 
 from habitatrf.covariates.observations import DataSet
-from habitatrf.io.features import read_features
-from habitatrf.io.points import read_points
-from habitatrf.io.tables import read_table
+from habitatrf.io.tabular.table_files import read_table
+from habitatrf.io.vector.features import read_features
+from habitatrf.io.vector.points import read_points
 from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section
 from habitatrf.tables.columns import counts, find_column, has_column, plain_label, presences
 from habitatrf.tables.filters import matches_filters

@@ -3,8 +3,8 @@
 from typing import Any
 
 from habitatrf.errors import InputError, note
-from habitatrf.io.layer_store import LayerStore
-from habitatrf.io.stack import DOMAIN, assemble_stack, dismantle_stack
+from habitatrf.io.store.layer_store import LayerStore
+from habitatrf.io.store.stack import DOMAIN, assemble_stack, dismantle_stack
 from habitatrf.report.maps import map_axes, plot_covariate
 from habitatrf.report.page import Chapter, Gallery, Picture
 from habitatrf.study.layers import build_domain, build_layer, build_layers

@@ -15,9 +15,9 @@ from habitatrf import __version__
 from habitatrf.covariates.structures import MergedStructures
 from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.frame import Frame
-from habitatrf.io.checksums import Checksums
 from habitatrf.io.files import expand, remove
-from habitatrf.io.layer_store import LayerStore
+from habitatrf.io.store.checksums import Checksums
+from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.report.page import Chapter
 from habitatrf.study.settings import Study
 

@@ -7,8 +7,8 @@ import pandas as pd
 
 from habitatrf.covariates.structure_sizes import SIZES
 from habitatrf.covariates.structures import MergedStructures
-from habitatrf.io.tables import read_own_table, write_table
-from habitatrf.io.vectors import write_vectors
+from habitatrf.io.tabular.table_files import read_own_table, write_table
+from habitatrf.io.vector.vectors import write_vectors
 from habitatrf.report.page import Chapter, Table
 from habitatrf.study.stage import Stage
 from habitatrf.study.strata_stage import STRATA_MAP

@@ -15,8 +15,8 @@ from habitatrf.covariates.sampling import locate_points, values_at
 from habitatrf.errors import InputError, listing, note, warn
 from habitatrf.frame import Frame
 from habitatrf.io.files import PathLike
-from habitatrf.io.strata_map import open_strata_map, table_beside
-from habitatrf.io.tables import read_table
+from habitatrf.io.raster.strata_raster import open_strata_map, table_beside
+from habitatrf.io.tabular.table_files import read_table
 from habitatrf.strata.stratify import Strata
 from habitatrf.survey.measures import AREA
 from habitatrf.tables.columns import (

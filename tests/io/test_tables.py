@@ -9,8 +9,8 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import habitatrf as hrf
-from habitatrf.io import limits
-from habitatrf.io.tables import read_own_table, write_table
+from habitatrf.io import size_limits as limits
+from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.tables.columns import counts, dates, labels, numbers, presences
 from habitatrf.tables.filters import matches_filters
 from habitatrf.tables.parsing.numbers import parse_number

@@ -10,7 +10,7 @@ from small_study import add_every_stage, write_small_study
 
 import habitatrf as hrf
 from habitatrf.forest.growing import Training
-from habitatrf.io import layer_store
+from habitatrf.io.store import layer_store
 from habitatrf.study.stages import STAGES
 
 if sys.platform == "win32":

@@ -10,9 +10,9 @@ import numpy as np
 import xarray as xr
 
 from habitatrf.errors import InputError, note, warn
-from habitatrf.io.axes import Axis, find_dimension
 from habitatrf.io.files import PathLike, expand
-from habitatrf.io.rasters import Raster, open_grid
+from habitatrf.io.raster.axes import Axis, find_dimension
+from habitatrf.io.raster.rasters import Raster, open_grid
 
 OceanSource = PathLike | xr.DataArray | Sequence[PathLike]
 _METRES = {"m": 1.0, "meter": 1.0, "metre": 1.0, "cm": 0.01, "centimeter": 0.01, "km": 1000.0}

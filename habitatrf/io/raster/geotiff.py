@@ -18,7 +18,7 @@ from rasterio.windows import Window
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, parse_crs
 from habitatrf.io.files import PathLike, existing, replacing, scratch_beside
-from habitatrf.io.legend import Legend, write_sidecars
+from habitatrf.io.raster.legend import Legend, write_sidecars
 from habitatrf.progress import progress_bar
 from habitatrf.tasks import Job, local_workers, run_jobs
 

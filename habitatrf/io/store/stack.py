@@ -12,7 +12,6 @@ import zarr
 
 from habitatrf.errors import InputError, require_choice
 from habitatrf.frame import Frame
-from habitatrf.io.arrays import read_arrays
 from habitatrf.io.files import (
     PathLike,
     existing,
@@ -22,7 +21,8 @@ from habitatrf.io.files import (
     require_version,
     scratch_beside,
 )
-from habitatrf.io.layer_store import OVERVIEW, LayerStore, open_layer
+from habitatrf.io.store.arrays import read_arrays
+from habitatrf.io.store.layer_store import OVERVIEW, LayerStore, open_layer
 
 FORMAT_VERSION = 1
 DOMAIN = "domain"  # the layer that says where to predict

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, warn
-from habitatrf.io.parsing.cells import Cells
-from habitatrf.io.parsing.header import Shape, is_figure, is_units
+from habitatrf.io.tabular.cells import Cells
+from habitatrf.io.tabular.header import Shape, is_figure, is_units
 from habitatrf.tables.parsing.numbers import MARKS, parse_number
 from habitatrf.tables.table_options import how_to_set
 

@@ -10,8 +10,8 @@ from habitatrf.errors import InputError, note
 from habitatrf.frame import parse_crs
 from habitatrf.io.files import PathLike
 from habitatrf.io.formats import is_table
-from habitatrf.io.tables import read_table
-from habitatrf.io.vectors import read_vectors
+from habitatrf.io.tabular.table_files import read_table
+from habitatrf.io.vector.vectors import read_vectors
 from habitatrf.tables.columns import name_rows, numbers, refuse_rows, source_of
 from habitatrf.tables.coordinates import coordinate_columns, degrees
 from habitatrf.tables.table_options import TableOptions

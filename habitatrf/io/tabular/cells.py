@@ -9,7 +9,7 @@ import pandas as pd
 import pyarrow as pa
 import pyarrow.compute as pc
 
-from habitatrf.io.limits import require_within_limit
+from habitatrf.io.size_limits import require_within_limit
 from habitatrf.tables.parsing.numbers import TEXT
 
 _BATCH = 20_000  # rows held as Python objects at once

@@ -15,9 +15,9 @@ from habitatrf.errors import InputError
 from habitatrf.frame import parse_crs
 from habitatrf.io.files import PathLike
 from habitatrf.io.formats import is_raster, is_table
-from habitatrf.io.points import read_points
-from habitatrf.io.rasters import Raster, open_raster
-from habitatrf.io.vectors import read_vectors, usable_features
+from habitatrf.io.raster.rasters import Raster, open_raster
+from habitatrf.io.vector.points import read_points
+from habitatrf.io.vector.vectors import read_vectors, usable_features
 from habitatrf.tables.columns import source_of
 from habitatrf.tables.filters import Filter, filter_rows
 from habitatrf.tables.table_options import TableOptions

@@ -8,7 +8,7 @@ from itertools import pairwise
 import numpy as np
 
 from habitatrf.errors import InputError, warn
-from habitatrf.io.parsing.cells import Cells
+from habitatrf.io.tabular.cells import Cells
 from habitatrf.tables.parsing.missing import NO_VALUE
 from habitatrf.tables.table_options import how_to_set
 

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import shapely
 
-from habitatrf.io.arrays import read_arrays
+from habitatrf.io.store.arrays import read_arrays
 
-DATA = Path(__file__).parents[1] / "demo" / "data"
+DATA = Path(__file__).parents[2] / "demo" / "data"
 _GULF = shapely.box(-100, 21, -76, 33)
 
 

@@ -8,8 +8,8 @@ import geopandas as gpd
 import pandas as pd
 
 from habitatrf.io.files import PathLike, write_text
-from habitatrf.io.tables import write_table
-from habitatrf.io.vectors import write_vectors
+from habitatrf.io.tabular.table_files import write_table
+from habitatrf.io.vector.vectors import write_vectors
 
 SITE_SUFFIXES = (".csv", ".gpkg", ".gpx")
 _SYMBOLS = {"primary": "Flag, Red", "replacement": "Flag, Blue"}

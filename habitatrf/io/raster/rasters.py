@@ -18,10 +18,10 @@ from xarray.backends.file_manager import FILE_CACHE
 
 from habitatrf.errors import InputError, note, suggest
 from habitatrf.frame import parse_crs
-from habitatrf.io.axes import Axis, find_dimension, says_degrees
 from habitatrf.io.files import PathLike, existing
 from habitatrf.io.formats import XARRAY_SUFFIXES
-from habitatrf.io.nodata import NoData
+from habitatrf.io.raster.axes import Axis, find_dimension, says_degrees
+from habitatrf.io.raster.nodata import NoData
 
 
 @dataclass(frozen=True)

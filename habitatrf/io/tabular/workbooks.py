@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, note, suggest
-from habitatrf.io.limits import require_within_limit
-from habitatrf.io.parsing.cells import Cells, tabulate
+from habitatrf.io.size_limits import require_within_limit
+from habitatrf.io.tabular.cells import Cells, tabulate
 from habitatrf.tables.table_options import how_to_set
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"

@@ -9,7 +9,7 @@ from rasterio.errors import RasterioError
 
 from habitatrf.errors import InputError
 from habitatrf.io.files import PathLike, existing
-from habitatrf.io.geotiff import open_geotiff
+from habitatrf.io.raster.geotiff import open_geotiff
 
 
 def open_strata_map(path: PathLike) -> xr.DataArray:

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Iterator
 from itertools import groupby
 
 from habitatrf.errors import InputError
-from habitatrf.io.limits import require_within_limit
-from habitatrf.io.parsing.cells import Cells, tabulate
+from habitatrf.io.size_limits import require_within_limit
+from habitatrf.io.tabular.cells import Cells, tabulate
 
 _DELIMITERS = ("\t", ";", "|", ",")  # a tie goes to the first: commas have other uses too
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}

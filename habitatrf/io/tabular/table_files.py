@@ -14,14 +14,14 @@ import pyarrow.parquet as pq
 from habitatrf.errors import InputError, note, require_choice, warn
 from habitatrf.io.archives import GZIP, ZIP, gunzip, unzip_table, zip_members
 from habitatrf.io.files import PathLike, existing, replacing
-from habitatrf.io.limits import require_within_limit
-from habitatrf.io.parsing.body import record_rows
-from habitatrf.io.parsing.cells import Cells
-from habitatrf.io.parsing.delimited import split_text
-from habitatrf.io.parsing.header import column_names, find_header
-from habitatrf.io.parsing.text import decode_text
-from habitatrf.io.parsing.values import Column
-from habitatrf.io.parsing.workbooks import OLD_EXCEL, read_sheet
+from habitatrf.io.size_limits import require_within_limit
+from habitatrf.io.tabular.body import record_rows
+from habitatrf.io.tabular.cells import Cells
+from habitatrf.io.tabular.delimited import split_text
+from habitatrf.io.tabular.header import column_names, find_header
+from habitatrf.io.tabular.values import Column
+from habitatrf.io.tabular.workbooks import OLD_EXCEL, read_sheet
+from habitatrf.io.text import decode_text
 from habitatrf.tables.parsing.dates import ORDERS
 from habitatrf.tables.parsing.numbers import MARKS, lone_mark, lone_mark_meanings
 from habitatrf.tables.table_options import how_to_set

@@ -22,8 +22,8 @@ from numcodecs import Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from habitatrf.errors import InputError
-from habitatrf.io.arrays import write_arrays
 from habitatrf.io.files import remove
+from habitatrf.io.store.arrays import write_arrays
 from habitatrf.tasks import Job, run_jobs
 
 _JOURNAL, OVERVIEW = "journal.jsonl", "overview.npz"

@@ -17,7 +17,7 @@ from habitatrf.errors import InputError, note, suggest, warn
 from habitatrf.frame import parse_crs
 from habitatrf.io.files import PathLike, existing, replacing, scratch_beside
 from habitatrf.io.formats import PARQUET_SUFFIXES, vector_members
-from habitatrf.io.limits import require_within_limit
+from habitatrf.io.size_limits import require_within_limit
 from habitatrf.tables.columns import name_rows, source_of
 
 _FAILURES = (

@@ -1,0 +1,1 @@
+"""Rasters and ocean models in, and GeoTIFFs out."""

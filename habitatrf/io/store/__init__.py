@@ -1,0 +1,1 @@
+"""What habitatrf stores for itself: arrays, layers, stacks and checksums."""

@@ -1,0 +1,1 @@
+"""Points, lines and polygons, in and out."""
