@@ -10,8 +10,8 @@ import pytest
 import rasterio
 
 import habitatrf as hrf
-from habitatrf.forest import storage
 from habitatrf.io.store import stack
+from habitatrf.models import storage
 from habitatrf.study import folder, settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")

@@ -1,1 +1,1 @@
-"""The ensemble of balanced random forests, and its maps."""
+"""Growing and packing trees, and the map kernel. Nothing here knows of species or studies."""

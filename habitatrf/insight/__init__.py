@@ -1,12 +1,12 @@
 """Why the model says what it says, and where it should not be trusted."""
 
-from habitatrf.forest.folds import spatial_blocks
 from habitatrf.insight.effects import local_effects
 from habitatrf.insight.extrapolation import extrapolation_map
 from habitatrf.insight.flagged import flagged_areas
 from habitatrf.insight.importance import permutation_importance
 from habitatrf.insight.tuning import tune_forest
 from habitatrf.insight.validation import correlated_covariates, reliability, scores_by_group
+from habitatrf.models.folds import spatial_blocks
 
 __all__ = [
     "correlated_covariates",

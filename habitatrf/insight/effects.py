@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import require_at_least
-from habitatrf.forest.ensemble import EnsembleForest, encoded_rows
 from habitatrf.forest.member import Forest
 from habitatrf.insight.probing import (
     MAX_ROWS,
@@ -16,6 +15,7 @@ from habitatrf.insight.probing import (
     probe_forests,
     spread_over_forests,
 )
+from habitatrf.models.presence import EnsembleForest, encoded_rows
 
 
 def local_effects(

@@ -8,8 +8,6 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
-from habitatrf.forest.ensemble import EnsembleForest, encoded_rows
-from habitatrf.forest.predict import covariate_layers
 from habitatrf.frame import Frame
 from habitatrf.insight.mess_kernel import (
     bucket_scores,
@@ -21,6 +19,8 @@ from habitatrf.insight.mess_kernel import (
 from habitatrf.insight.probing import covariate_names
 from habitatrf.io.raster.legend import Legend
 from habitatrf.io.store.stack import DOMAIN
+from habitatrf.models.prediction import covariate_layers
+from habitatrf.models.presence import EnsembleForest, encoded_rows
 from habitatrf.tasks import share
 
 NEVER_SAMPLED = -100.0

@@ -7,9 +7,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, require_at_least
-from habitatrf.forest.ensemble import EnsembleForest, encoded_rows
 from habitatrf.forest.member import Forest
-from habitatrf.forest.metrics import auc
 from habitatrf.insight.probing import (
     MAX_ROWS,
     at_most,
@@ -17,6 +15,8 @@ from habitatrf.insight.probing import (
     probe_forests,
     spread_over_forests,
 )
+from habitatrf.models.presence import EnsembleForest, encoded_rows
+from habitatrf.models.scores import auc
 
 _MOST_SHUFFLES = 5
 _OTHER_ROWS = "Importance needs the rows that the model was fitted to, in the same order."

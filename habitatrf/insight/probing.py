@@ -6,8 +6,8 @@ from typing import Any
 
 import numpy as np
 
-from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.forest.member import Forest
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.tasks import Job, run_jobs, share
 
 MAX_ROWS = 1000

@@ -10,9 +10,9 @@ from numpy.typing import ArrayLike
 
 from habitatrf.errors import InputError, require_at_least
 from habitatrf.forest.fitting import Plan, fit_forests
-from habitatrf.forest.folds import deal_folds, group_rows
-from habitatrf.forest.metrics import score
-from habitatrf.forest.table import as_table, encode, find_levels
+from habitatrf.models.encoding import as_table, encode, find_levels
+from habitatrf.models.folds import deal_folds, group_rows
+from habitatrf.models.scores import score
 from habitatrf.progress import progress_bar, show_progress
 
 NEGLIGIBLE_AUC = 0.001

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from scipy.stats import binomtest
 
 from habitatrf.errors import InputError
-from habitatrf.forest.metrics import score
+from habitatrf.models.scores import score
 
 STRONG_CORRELATION = 0.7
 

@@ -10,7 +10,7 @@ from numpy.typing import ArrayLike
 from sklearn.metrics import roc_curve
 
 from habitatrf.errors import require_choice
-from habitatrf.forest.metrics import auc
+from habitatrf.models.scores import auc
 from habitatrf.report.style import (
     BLUE,
     INK,

@@ -4,7 +4,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from habitatrf.errors import InputError, listing, require_choice
-from habitatrf.forest.metrics import best_threshold
+from habitatrf.models.scores import best_threshold
 
 DESIGN_RULES = ("nested", "mirror")
 

@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from habitatrf.errors import listing, warn
-from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.insight import extrapolation_map, flagged_areas
 from habitatrf.io.raster.geotiff import open_geotiff, with_sidecars, write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import read_own_table, write_table
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.maps import map_axes, plot_classes, plot_extrapolation
 from habitatrf.report.page import Block, Chapter, Picture, Table
 from habitatrf.study.fit_stage import MODEL, SAMPLES

@@ -10,10 +10,10 @@ from habitatrf.covariates.observations import (
     summarise_records,
 )
 from habitatrf.errors import InputError, warn
-from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.insight import reliability, scores_by_group
 from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import read_own_table, write_table
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.maps import map_axes, plot_samples
 from habitatrf.report.model_plots import plot_reliability, plot_roc
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table

@@ -5,7 +5,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, note
-from habitatrf.forest.folds import check_folds, deal_folds, spatial_blocks
+from habitatrf.models.folds import check_folds, deal_folds, spatial_blocks
 from habitatrf.study.stage import Run
 
 

@@ -3,7 +3,6 @@
 from typing import Any
 
 from habitatrf.errors import InputError, warn
-from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.insight import (
     correlated_covariates,
     local_effects,
@@ -12,6 +11,7 @@ from habitatrf.insight import (
 )
 from habitatrf.insight.validation import STRONG_CORRELATION
 from habitatrf.io.tabular.table_files import read_own_table, write_table
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.model_plots import plot_effect, plot_importance, plot_tuning
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
 from habitatrf.report.style import new_axes

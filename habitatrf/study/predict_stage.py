@@ -7,12 +7,12 @@ import numpy as np
 import xarray as xr
 
 from habitatrf.errors import InputError, note, warn
-from habitatrf.forest.ensemble import EnsembleForest
-from habitatrf.forest.predict import predict_map
 from habitatrf.frame import Frame
 from habitatrf.io.raster.geotiff import write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN, open_stack
+from habitatrf.models.prediction import predict_map
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.images import save_png
 from habitatrf.report.maps import map_axes, plot_probability, plot_uncertainty
 from habitatrf.report.page import Chapter, Picture

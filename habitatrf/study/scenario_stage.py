@@ -7,8 +7,6 @@ import pandas as pd
 import xarray as xr
 
 from habitatrf.errors import InputError, collect_messages, require_choice, warn
-from habitatrf.forest.ensemble import EnsembleForest
-from habitatrf.forest.predict import covariate_layers
 from habitatrf.frame import Frame
 from habitatrf.insight import flagged_areas
 from habitatrf.io.files import replacing
@@ -16,6 +14,8 @@ from habitatrf.io.raster.geotiff import open_geotiff, write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import write_table
+from habitatrf.models.prediction import covariate_layers
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.maps import map_axes, plot_probability
 from habitatrf.report.page import Block, Chapter, Picture, Table
 from habitatrf.strata.classes import classify

@@ -13,11 +13,11 @@ from pydantic import BaseModel
 
 from habitatrf import __version__
 from habitatrf.covariates.structures import MergedStructures
-from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.frame import Frame
 from habitatrf.io.files import expand, remove
 from habitatrf.io.store.checksums import Checksums
 from habitatrf.io.store.layer_store import LayerStore
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.page import Chapter
 from habitatrf.study.settings import Study
 

@@ -6,10 +6,10 @@ import pandas as pd
 
 from habitatrf.covariates.observations import join_covariates, locate_records, summarise_records
 from habitatrf.errors import InputError
-from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.io.raster.geotiff import open_geotiff, with_sidecars, write_geotiff
 from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import read_own_table, write_table
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.images import save_png
 from habitatrf.report.maps import map_axes, plot_strata
 from habitatrf.report.model_plots import plot_ordinal_fit

@@ -9,7 +9,7 @@ from sklearn.model_selection import cross_val_score
 
 import habitatrf as hrf
 from habitatrf.forest.growing import Training
-from habitatrf.forest.metrics import score
+from habitatrf.models.scores import score
 
 
 def simulate(n=600, seed=0):

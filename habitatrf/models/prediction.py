@@ -13,10 +13,10 @@ from sklearn.utils.validation import check_is_fitted
 from habitatrf.errors import InputError, suggest
 from habitatrf.forest import map_kernel
 from habitatrf.forest.categories import level_numbers
-from habitatrf.forest.ensemble import EnsembleForest
 from habitatrf.forest.map_kernel import REGION
 from habitatrf.forest.member import Forest
 from habitatrf.io.store.stack import DOMAIN
+from habitatrf.models.presence import EnsembleForest
 from habitatrf.tasks import share
 
 

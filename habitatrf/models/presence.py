@@ -12,15 +12,15 @@ from sklearn.base import BaseEstimator, ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from habitatrf.errors import InputError, listing, note, require_at_least, require_choice
-from habitatrf.forest import storage
 from habitatrf.forest.fitting import Plan, fit_forests
-from habitatrf.forest.folds import check_folds, deal_folds, group_rows
 from habitatrf.forest.growing import GROWERS
 from habitatrf.forest.member import Forest
-from habitatrf.forest.metrics import score
-from habitatrf.forest.table import as_table, encode, find_levels
 from habitatrf.forest.trees import MOST_COVARIATES
 from habitatrf.io.files import PathLike
+from habitatrf.models import storage
+from habitatrf.models.encoding import as_table, encode, find_levels
+from habitatrf.models.folds import check_folds, deal_folds, group_rows
+from habitatrf.models.scores import score
 from habitatrf.tasks import Job, run_jobs, share
 
 _ROWS_PER_JOB = 65_536

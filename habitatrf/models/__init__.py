@@ -1,0 +1,1 @@
+"""What a habitat model is: its samples, folds, scores, storage and maps."""
