@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import HabitatError, listing, warn
-from habitatrf.indices.design import FactorDesign
-from habitatrf.indices.likelihoods import Binomial, Likelihood
-from habitatrf.indices.newton import Solution, maximise
-from habitatrf.indices.observations import take_rows
+from habitatrf.glm.likelihoods import Binomial, Likelihood
+from habitatrf.glm.matrix import FactorDesign
+from habitatrf.glm.newton import Solution, maximise
+from habitatrf.indices.index_data import take_rows
 
 _FEW_ROWS = 5
 

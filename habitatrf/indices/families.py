@@ -7,9 +7,9 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import Messages, collect_messages, note, warn
-from habitatrf.indices import likelihoods
+from habitatrf.glm import likelihoods
 from habitatrf.indices.awkward import NoIndexError
-from habitatrf.indices.observations import Observations
+from habitatrf.indices.index_data import Observations
 from habitatrf.indices.parts import Part, fit_part
 from habitatrf.indices.selection import EntryRule
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note
-from habitatrf.indices.observations import Observations, filled_above_zero
+from habitatrf.indices.index_data import Observations, filled_above_zero
 from habitatrf.tables.columns import find_column, labels, name_rows, plain_label, source_of
 
 

@@ -8,9 +8,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import listing, note, warn
-from habitatrf.indices.awkward import fit_final, warn_confounded
-from habitatrf.indices.design import FactorDesign
-from habitatrf.indices.likelihoods import (
+from habitatrf.glm.likelihoods import (
     Binomial,
     Likelihood,
     Lognormal,
@@ -18,9 +16,11 @@ from habitatrf.indices.likelihoods import (
     QuasiPoisson,
     ShapedLikelihood,
 )
-from habitatrf.indices.newton import Solution, maximise
-from habitatrf.indices.observations import take_rows
-from habitatrf.indices.residuals import residual_columns
+from habitatrf.glm.matrix import FactorDesign
+from habitatrf.glm.newton import Solution, maximise
+from habitatrf.glm.residuals import residual_columns
+from habitatrf.indices.awkward import fit_final, warn_confounded
+from habitatrf.indices.index_data import take_rows
 from habitatrf.indices.selection import (
     ALIASED,
     NOT_CONVERGED,

@@ -8,11 +8,11 @@ import pandas as pd
 
 from habitatrf.errors import InputError, collect_messages, listing, require_choice, warn
 from habitatrf.indices.awkward import NoIndexError
+from habitatrf.indices.bag_limits import reached_limit
 from habitatrf.indices.families import FAMILIES, Candidates, Model, Modeller, repeat
-from habitatrf.indices.limits import reached_limit
+from habitatrf.indices.index_data import Observations, filled_above_zero, read_observations
+from habitatrf.indices.index_fit import IndexFit
 from habitatrf.indices.nominal import nominal_table, stratum_weights
-from habitatrf.indices.observations import Observations, filled_above_zero, read_observations
-from habitatrf.indices.result import IndexFit
 from habitatrf.indices.selection import EntryRule
 from habitatrf.indices.yearly import Uncertainty, simulate_index, yearly_table
 from habitatrf.tables.columns import find_column, plain_label

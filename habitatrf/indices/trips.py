@@ -9,10 +9,10 @@ from scipy import sparse
 from scipy.special import expit
 
 from habitatrf.errors import InputError, listing, note, suggest, warn
-from habitatrf.indices.catches import Catches, from_long, from_wide
-from habitatrf.indices.design import Design
-from habitatrf.indices.likelihoods import Binomial
-from habitatrf.indices.newton import STILL_MOVING, Solution, maximise
+from habitatrf.glm.likelihoods import Binomial
+from habitatrf.glm.matrix import Design
+from habitatrf.glm.newton import STILL_MOVING, Solution, maximise
+from habitatrf.indices.trip_catches import Catches, from_long, from_wide
 from habitatrf.tables.columns import has_column, plain_label
 
 _THRESHOLDS = np.arange(1, 100) / 100

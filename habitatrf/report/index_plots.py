@@ -11,8 +11,8 @@ from matplotlib.ticker import MaxNLocator
 from scipy.special import ndtri
 
 from habitatrf.errors import InputError, note
+from habitatrf.indices.index_fit import IndexFit
 from habitatrf.indices.parts import Part
-from habitatrf.indices.result import IndexFit
 from habitatrf.indices.selectivity import Selectivity
 from habitatrf.report.style import (
     BLUE,

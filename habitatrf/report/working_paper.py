@@ -6,8 +6,8 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.axes import Axes
 
+from habitatrf.indices.index_fit import IndexFit
 from habitatrf.indices.parts import Part
-from habitatrf.indices.result import IndexFit
 from habitatrf.indices.selectivity import Selectivity
 from habitatrf.indices.trips import TripSelection
 from habitatrf.io.files import write_text

@@ -268,7 +268,7 @@ def test_no_convergence_and_too_little_data_give_the_nominal_table(monkeypatch):
         and thin.table["index"].isna().all()
         and thin.table["nominal"].notna().all()
     )
-    monkeypatch.setattr("habitatrf.indices.newton._MOST_STEPS", 1)
+    monkeypatch.setattr("habitatrf.glm.newton._MOST_STEPS", 1)
     assert "did not converge" in hrf.fit_index(simulated()).reason
 
 

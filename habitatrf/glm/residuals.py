@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import special
 
-from habitatrf.indices.likelihoods import Binomial, CensoredLognormal
-from habitatrf.indices.newton import Solution
+from habitatrf.glm.likelihoods import Binomial, CensoredLognormal
+from habitatrf.glm.newton import Solution
 
 
 def residual_columns(solution: Solution, random: np.random.Generator) -> dict[str, np.ndarray]:

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, note, warn
-from habitatrf.indices.observations import Observations, above_zero, filled_above_zero
+from habitatrf.indices.index_data import Observations, above_zero, filled_above_zero
 from habitatrf.tables.columns import dates, find_column, name_rows, plain_label, source_of
 
 _HEADERS = {

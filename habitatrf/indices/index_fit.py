@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError
-from habitatrf.indices.observations import Observations
+from habitatrf.indices.index_data import Observations
 from habitatrf.indices.parts import Part
 from habitatrf.indices.yearly import log_scale_se
 

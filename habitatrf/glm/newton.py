@@ -7,8 +7,8 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
-from habitatrf.indices.design import Design
-from habitatrf.indices.likelihoods import CensoredLognormal, Likelihood, ShapedLikelihood
+from habitatrf.glm.likelihoods import CensoredLognormal, Likelihood, ShapedLikelihood
+from habitatrf.glm.matrix import Design
 
 _MOST_STEPS = 100
 _MOST_HALVINGS = 30

@@ -1,0 +1,1 @@
+"""Families, terms and the solver. Nothing here knows of years or fish."""
