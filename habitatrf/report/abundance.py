@@ -13,8 +13,8 @@ from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.report.images import save_png
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
 from habitatrf.report.style import BLUE, INK, axes_or_new, figure_of, literal, new_axes, style_chart
+from habitatrf.survey.estimation.estimate import TOTAL, Estimate
 from habitatrf.survey.measures import KINDS
-from habitatrf.survey.result import TOTAL, Estimate
 
 TABLE, _BY_STRATUM, _PLOT = "estimate.csv", "estimate_by_stratum.csv", "estimate.png"
 _ESTIMATORS, _CLASSES = "estimate_by_estimator.csv", "estimate_without_classes.csv"

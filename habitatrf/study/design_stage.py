@@ -15,8 +15,8 @@ from habitatrf.study.stage import Stage
 from habitatrf.study.strata_stage import STRATA_MAP
 from habitatrf.study.survey_settings import DesignSettings
 from habitatrf.survey import allocate_sites, draw_sites
-from habitatrf.survey.pilot import FROM_PROBABILITY
-from habitatrf.survey.sites import PRIMARY
+from habitatrf.survey.design.pilot import FROM_PROBABILITY
+from habitatrf.survey.design.sites import PRIMARY
 from habitatrf.survey.strata_map import StrataMap
 
 ALLOCATION, SITES = "allocation.csv", "sites.csv"

@@ -22,9 +22,9 @@ from habitatrf.study.strata_stage import STRATA_MAP
 from habitatrf.study.structures_stage import STRUCTURE_COUNTS
 from habitatrf.study.survey_settings import EstimateSettings
 from habitatrf.survey import census_samples, census_strata, estimate_total
-from habitatrf.survey.result import PER_SAMPLE, Estimate
+from habitatrf.survey.estimation.estimate import PER_SAMPLE, Estimate
+from habitatrf.survey.estimation.structure_strata import on_structures, structure_strata
 from habitatrf.survey.strata_map import StrataMap
-from habitatrf.survey.structures import on_structures, structure_strata
 from habitatrf.tables.census import filter_census
 from habitatrf.tables.columns import filled_counts, has_column, labels, plain_label
 from habitatrf.tables.filters import filtered_out

@@ -12,8 +12,8 @@ from habitatrf.io.vector.vectors import write_vectors
 from habitatrf.report.page import Chapter, Table
 from habitatrf.study.stage import Stage
 from habitatrf.study.strata_stage import STRATA_MAP
+from habitatrf.survey.estimation.structure_strata import count_structures
 from habitatrf.survey.strata_map import StrataMap
-from habitatrf.survey.structures import count_structures
 
 STRUCTURE_COUNTS, _SUMMARY = "structure_counts.csv", "structure_registers.csv"
 _TABLE, _LAYER, _REJECTED = "structures.csv", "structures.gpkg", "structures_rejected.csv"

@@ -1,10 +1,10 @@
 """From strata to survey sites, and from a survey's counts to abundance."""
 
-from habitatrf.survey.allocation import allocate_sites
-from habitatrf.survey.census import census_samples, census_strata
-from habitatrf.survey.estimate import estimate_total
+from habitatrf.survey.design.allocation import allocate_sites
+from habitatrf.survey.design.sites import draw_sites
+from habitatrf.survey.estimation.census_stages import census_samples, census_strata
+from habitatrf.survey.estimation.total import estimate_total
 from habitatrf.survey.placement import place_sites
-from habitatrf.survey.sites import draw_sites
 from habitatrf.survey.strata_map import strata_areas
 
 __all__ = [

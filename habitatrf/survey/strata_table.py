@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, note, require_choice, suggest
-from habitatrf.survey.estimators import ESTIMATORS
+from habitatrf.survey.estimation.estimators import ESTIMATORS
 from habitatrf.survey.fields import join_labels, optional_amounts, optional_labels, overridden
 from habitatrf.survey.measures import AREA, BARE_AREA, STRUCTURES, Measure, find_measures
 from habitatrf.tables.columns import filled_labels, plain_label, refuse_rows, source_of

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError
-from habitatrf.survey.checks import compare_classes, compare_estimators
-from habitatrf.survey.expansion import Survey, expand
+from habitatrf.survey.estimation.cross_checks import compare_classes, compare_estimators
+from habitatrf.survey.estimation.density_sources import LEFT_OUT
+from habitatrf.survey.estimation.expansion import Survey, expand
+from habitatrf.survey.estimation.uncertainty import lognormal_interval, satterthwaite
 from habitatrf.survey.measures import AREA, BARE_AREA, KINDS, LENGTH, STRUCTURES, parse_amount
-from habitatrf.survey.sources import LEFT_OUT
-from habitatrf.survey.uncertainty import lognormal_interval, satterthwaite
 from habitatrf.tables.columns import find_column, has_column, labels, plain_label
 
 TOTAL = "Total"

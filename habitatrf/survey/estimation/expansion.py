@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from habitatrf.survey.densities import source_densities
-from habitatrf.survey.sources import LEFT_OUT
-from habitatrf.survey.uncertainty import product_covariance, shared_covariance
+from habitatrf.survey.estimation.densities import source_densities
+from habitatrf.survey.estimation.density_sources import LEFT_OUT
+from habitatrf.survey.estimation.uncertainty import product_covariance, shared_covariance
 
 
 @dataclass(frozen=True)

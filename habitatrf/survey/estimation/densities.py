@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, require_choice, warn
-from habitatrf.survey.estimators import Density, one_stage, two_stage
-from habitatrf.survey.sources import full_names
+from habitatrf.survey.estimation.density_sources import full_names
+from habitatrf.survey.estimation.estimators import Density, one_stage, two_stage
 
 SINGLE_SAMPLE_RULES = ("conservative", "average", "zero")
 

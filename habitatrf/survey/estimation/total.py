@@ -6,12 +6,12 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, warn
-from habitatrf.survey.expansion import Survey
+from habitatrf.survey.estimation.density_sources import LEFT_OUT, Remedies, full_names, with_sources
+from habitatrf.survey.estimation.estimate import Estimate
+from habitatrf.survey.estimation.expansion import Survey
 from habitatrf.survey.fields import join_labels, optional_labels
 from habitatrf.survey.measures import AREA, BARE_AREA, LENGTH, STRUCTURES
-from habitatrf.survey.result import Estimate
 from habitatrf.survey.sample_table import SampleColumns, find_strata, read_samples
-from habitatrf.survey.sources import LEFT_OUT, Remedies, full_names, with_sources
 from habitatrf.survey.strata_table import read_strata, with_options
 from habitatrf.tables.columns import filled_labels, has_column, source_of
 

@@ -7,11 +7,11 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, collect_messages
-from habitatrf.survey.estimators import ONE_STAGE
-from habitatrf.survey.expansion import Survey, Totals, expand
+from habitatrf.survey.estimation.density_sources import LEFT_OUT
+from habitatrf.survey.estimation.estimators import ONE_STAGE
+from habitatrf.survey.estimation.expansion import Survey, Totals, expand
 from habitatrf.survey.fields import optional_labels
 from habitatrf.survey.measures import AREA, BARE_AREA
-from habitatrf.survey.sources import LEFT_OUT
 from habitatrf.tables.columns import has_column
 
 WITH_CLASSES = "with habitat classes"

@@ -15,12 +15,12 @@ from habitatrf.geodesy import wrap_longitude
 from habitatrf.io.files import PathLike
 from habitatrf.projection import projection_onto
 from habitatrf.strata.stratify import Strata
-from habitatrf.survey.allocation import allocate_sites
-from habitatrf.survey.curve import cells_at, spread_positions
+from habitatrf.survey.design.allocation import allocate_sites
+from habitatrf.survey.design.grts import cells_at, spread_positions
+from habitatrf.survey.design.spacing import Sieve
 from habitatrf.survey.fields import optional_amounts
 from habitatrf.survey.measures import AREA
 from habitatrf.survey.sample_table import CELL_AREA, INCLUSION
-from habitatrf.survey.spacing import Sieve
 from habitatrf.survey.strata_map import StrataMap
 from habitatrf.tables.columns import filled_labels, refuse_rows
 from habitatrf.units import to_metres

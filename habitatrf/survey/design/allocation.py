@@ -9,9 +9,9 @@ import pandas as pd
 from scipy.optimize import brentq
 
 from habitatrf.errors import InputError, listing, note, require_choice, warn
+from habitatrf.survey.design.pilot import FROM_PROBABILITY, expectations
 from habitatrf.survey.fields import optional_amounts, overridden
 from habitatrf.survey.measures import STRUCTURES
-from habitatrf.survey.pilot import FROM_PROBABILITY, expectations
 from habitatrf.survey.sample_table import SampleColumns
 from habitatrf.survey.strata_table import read_extents, read_names
 from habitatrf.tables.columns import has_column, refuse_rows, source_of

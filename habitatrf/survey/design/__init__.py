@@ -1,0 +1,1 @@
+"""How many sites each stratum gets, and where they are."""

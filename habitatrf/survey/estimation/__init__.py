@@ -1,0 +1,1 @@
+"""From a survey's counts to abundance and its variance."""
