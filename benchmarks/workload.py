@@ -13,7 +13,7 @@ import xarray as xr
 import habitatrf as hrf
 from habitatrf.demo.writer import PUBLISHED, DemoSize, write_demo
 from habitatrf.forest.growing import Training
-from habitatrf.study.loading import load_study
+from habitatrf.study.settings.loading import load_study
 
 TINY = DemoSize("4min", 2000, 10)
 

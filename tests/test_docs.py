@@ -15,8 +15,8 @@ import typer
 from nbclient import NotebookClient
 
 from habitatrf.cli import app
-from habitatrf.study.section import Section
-from habitatrf.study.settings import Study
+from habitatrf.study.settings.section import Section
+from habitatrf.study.settings.study_file import Study
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 ROOT = Path(__file__).parents[1]

@@ -12,7 +12,8 @@ import rasterio
 import habitatrf as hrf
 from habitatrf.io.store import stack
 from habitatrf.models import storage
-from habitatrf.study import folder, settings
+from habitatrf.study import folder
+from habitatrf.study.settings import study_file as settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 SAMPLES = sorted((Path(__file__).parent / "data" / "formats").iterdir())

@@ -26,10 +26,10 @@ def project(
     """Predict with a run's model on other or changed layers."""
     with session(workers, scheduler), writing_into(out, "project") as folder:
         from habitatrf.io.store.layer_store import LayerStore
-        from habitatrf.study import scenario_stage
         from habitatrf.study.folder import SUMMARY
-        from habitatrf.study.forest_settings import Scenario
-        from habitatrf.study.loading import checked
+        from habitatrf.study.settings.loading import checked
+        from habitatrf.study.settings.model_settings import Scenario
+        from habitatrf.study.stages import scenario_stage
 
         if not (stack or add):
             raise InputError("Give --stack, or a change such as --add bottom_temperature=2.")

@@ -26,9 +26,9 @@ def structures(
 ) -> None:
     """Merge registers of reefs, rigs and wrecks into one layer."""
     with session(), writing_into(out, "structures") as folder:
-        from habitatrf.study.loading import checked, read_settings
-        from habitatrf.study.structure_settings import StructureSettings
-        from habitatrf.study.structures_stage import describe_structures, write_structures
+        from habitatrf.study.settings.loading import checked, read_settings
+        from habitatrf.study.settings.structure_settings import StructureSettings
+        from habitatrf.study.stages.structures_stage import describe_structures, write_structures
 
         path = existing(settings)
         content = read_settings(path, overrides or ())

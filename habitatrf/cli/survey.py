@@ -76,9 +76,9 @@ def design(
                 changes = ["design.sites=", "design.target_cv=", "design.budget=", *changes]
             run_and_report(source, out, [*(overrides or ()), *changes], "design")
             return
-        from habitatrf.study.design_stage import describe_design, design_survey
-        from habitatrf.study.loading import checked
-        from habitatrf.study.survey_settings import DesignSettings
+        from habitatrf.study.settings.loading import checked
+        from habitatrf.study.settings.survey_settings import DesignSettings
+        from habitatrf.study.stages.design_stage import describe_design, design_survey
 
         _refuse_overrides(overrides)
         settings, out = checked(DesignSettings, given), out or Path("design")
@@ -181,9 +181,9 @@ def estimate(
 
 def _estimate_alone(given: dict[str, Any], out: Path, messages: Messages) -> None:
     from habitatrf.report import abundance
-    from habitatrf.study.estimate_stage import estimate_survey, groupings
-    from habitatrf.study.loading import checked
-    from habitatrf.study.survey_settings import EstimateSettings
+    from habitatrf.study.settings.loading import checked
+    from habitatrf.study.settings.survey_settings import EstimateSettings
+    from habitatrf.study.stages.estimate_stage import estimate_survey, groupings
 
     settings = checked(EstimateSettings, given)
     assert settings.strata

@@ -24,7 +24,7 @@ from habitatrf.io.tabular.table_files import write_table
 from habitatrf.io.vector.shoreline import DATA
 from habitatrf.progress import progress_bar, show_progress
 from habitatrf.study.layers import build_layers
-from habitatrf.study.loading import load_study
+from habitatrf.study.settings.loading import load_study
 
 _RECIPE, _COUNTS = "simulation.json", "survey_counts.csv"
 _ESTIMATE = f"""

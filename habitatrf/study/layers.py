@@ -13,8 +13,8 @@ from habitatrf.covariates.resample import resample
 from habitatrf.covariates.sea_floor import sea_floor
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
-from habitatrf.study.covariate_settings import Covariate
-from habitatrf.study.settings import Domain
+from habitatrf.study.settings.covariate_settings import Covariate
+from habitatrf.study.settings.study_file import Domain
 
 
 def build_layers(

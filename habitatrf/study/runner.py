@@ -12,7 +12,7 @@ from habitatrf.progress import announce
 from habitatrf.report.provenance import versions
 from habitatrf.study.cost import estimate_cost
 from habitatrf.study.folder import FORMAT_VERSION, SUMMARY, Record, RunFolder
-from habitatrf.study.loading import load_study
+from habitatrf.study.settings.loading import load_study
 from habitatrf.study.stage import Run, Stage
 from habitatrf.study.stages import STAGES
 

@@ -19,7 +19,7 @@ from habitatrf.io.store.checksums import Checksums
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.page import Chapter
-from habitatrf.study.settings import Study
+from habitatrf.study.settings.study_file import Study
 
 WORK = ".work"
 

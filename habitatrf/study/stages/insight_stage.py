@@ -15,9 +15,9 @@ from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.model_plots import plot_effect, plot_importance, plot_tuning
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
 from habitatrf.report.style import new_axes
-from habitatrf.study.fit_stage import MODEL, SAMPLES
-from habitatrf.study.folds import fold_groups
+from habitatrf.study.fold_groups import fold_groups
 from habitatrf.study.stage import Stage
+from habitatrf.study.stages.fit_stage import MODEL, SAMPLES
 
 _IMPORTANCE, _EFFECTS, _CORRELATIONS = "importance.csv", "effects.csv", "correlations.csv"
 _TUNING = "tuning.csv"

@@ -12,17 +12,22 @@ from habitatrf.strata.classes import check_cutoffs
 from habitatrf.strata.cutoffs import CALIBRATED_RULES
 from habitatrf.strata.stratify import band_names
 from habitatrf.strata.thresholds import DESIGN_RULES
-from habitatrf.study.covariate_settings import Covariate
-from habitatrf.study.forest_settings import (
+from habitatrf.study.settings.covariate_settings import Covariate
+from habitatrf.study.settings.model_settings import (
     ForestSettings,
     InsightSettings,
     Scenario,
     TuningSettings,
 )
-from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section, Whole
-from habitatrf.study.sources import Features, FileSource, Observations, require_distinct_labels
-from habitatrf.study.structure_settings import StructureSettings
-from habitatrf.study.survey_settings import DesignSettings, EstimateSettings
+from habitatrf.study.settings.section import Count, Crs, InputPath, OneOrMany, Section, Whole
+from habitatrf.study.settings.sources import (
+    Features,
+    FileSource,
+    Observations,
+    require_distinct_labels,
+)
+from habitatrf.study.settings.structure_settings import StructureSettings
+from habitatrf.study.settings.survey_settings import DesignSettings, EstimateSettings
 
 FORMAT_VERSION = 1
 _RESERVED = (DOMAIN, "fold", "probability", *RECORD_COLUMNS)

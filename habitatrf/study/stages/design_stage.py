@@ -9,11 +9,11 @@ from habitatrf.report.images import save_png
 from habitatrf.report.maps import map_axes, plot_sites
 from habitatrf.report.page import Block, Chapter, Picture, Table
 from habitatrf.report.style import figure_of
-from habitatrf.study.predict_stage import PROBABILITY
-from habitatrf.study.samples import read_samples
+from habitatrf.study.settings.survey_settings import DesignSettings
 from habitatrf.study.stage import Stage
-from habitatrf.study.strata_stage import STRATA_MAP
-from habitatrf.study.survey_settings import DesignSettings
+from habitatrf.study.stages.predict_stage import PROBABILITY
+from habitatrf.study.stages.strata_stage import STRATA_MAP
+from habitatrf.study.survey_samples import read_samples
 from habitatrf.survey import allocate_sites, draw_sites
 from habitatrf.survey.design.pilot import FROM_PROBABILITY
 from habitatrf.survey.design.sites import PRIMARY

@@ -20,12 +20,12 @@ from habitatrf.report.maps import map_axes, plot_probability
 from habitatrf.report.page import Block, Chapter, Picture, Table
 from habitatrf.strata.classes import classify
 from habitatrf.strata.stratify import stratify
-from habitatrf.study.extrapolation_stage import extrapolation_layers, write_extrapolation
-from habitatrf.study.fit_stage import MODEL
-from habitatrf.study.forest_settings import Scenario
-from habitatrf.study.predict_stage import PROBABILITY, predict_into, write_probability
-from habitatrf.study.stack_stage import STACK
+from habitatrf.study.settings.model_settings import Scenario
 from habitatrf.study.stage import Stage
+from habitatrf.study.stages.extrapolation_stage import extrapolation_layers, write_extrapolation
+from habitatrf.study.stages.fit_stage import MODEL
+from habitatrf.study.stages.predict_stage import PROBABILITY, predict_into, write_probability
+from habitatrf.study.stages.stack_stage import STACK
 
 _SCENARIOS = "scenarios"
 

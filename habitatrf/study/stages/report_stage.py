@@ -9,7 +9,7 @@ from habitatrf.report.page import Block, Chapter, Facts, Picture, Table, write_p
 from habitatrf.report.provenance import provenance
 from habitatrf.strata.classes import CLASS_NAMES
 from habitatrf.study.stage import Stage
-from habitatrf.study.strata_stage import STRATA_MAP, STRATA_TABLE
+from habitatrf.study.stages.strata_stage import STRATA_MAP, STRATA_TABLE
 
 REPORT = "report.html"
 _CHAPTERS = (

@@ -7,8 +7,8 @@ from pydantic import Field, model_validator
 from habitatrf.covariates.structure_sizes import BREAKS
 from habitatrf.covariates.structures import MergedStructures, merge_structures
 from habitatrf.io.vector.features import read_rows
-from habitatrf.study.section import Length, OneOrMany, Section
-from habitatrf.study.sources import FileSource, require_distinct_labels
+from habitatrf.study.settings.section import Length, OneOrMany, Section
+from habitatrf.study.settings.sources import FileSource, require_distinct_labels
 
 Size = Literal["small", "medium", "large", "extra-large"]
 

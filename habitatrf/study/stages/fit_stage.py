@@ -18,9 +18,9 @@ from habitatrf.report.maps import map_axes, plot_samples
 from habitatrf.report.model_plots import plot_reliability, plot_roc
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
 from habitatrf.report.style import new_axes
-from habitatrf.study.folds import fold_groups, rehearse_folds
-from habitatrf.study.stack_stage import STACK, layer_settings
+from habitatrf.study.fold_groups import fold_groups, rehearse_folds
 from habitatrf.study.stage import Stage
+from habitatrf.study.stages.stack_stage import STACK, layer_settings
 from habitatrf.tables.filters import FILTERED
 
 MODEL, SAMPLES = "model", "samples.csv"

@@ -4,9 +4,9 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from habitatrf.study.section import Crs, InputPath, Length, OneOrMany, Section
-from habitatrf.study.sources import Features
-from habitatrf.study.structure_settings import Size
+from habitatrf.study.settings.section import Crs, InputPath, Length, OneOrMany, Section
+from habitatrf.study.settings.sources import Features
+from habitatrf.study.settings.structure_settings import Size
 
 _KEYS_OF_KIND = {
     "raster": ("variable", "method", "categorical", "fill_gaps", "elevation", "crs", "nodata"),

@@ -5,7 +5,7 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, model_validator
 
 from habitatrf.insight.probing import MAX_ROWS
-from habitatrf.study.section import Count, InputPath, Section, Whole
+from habitatrf.study.settings.section import Count, InputPath, Section, Whole
 
 _FOLD_WORDS = {
     "random": "Folds are random, with a cell's samples kept together, so the scores are those for "

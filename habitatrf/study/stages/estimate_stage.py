@@ -15,12 +15,12 @@ from habitatrf.report.abundance import (
     write_estimate,
 )
 from habitatrf.report.page import Chapter
-from habitatrf.study.samples import read_samples
-from habitatrf.study.sources import TableSource
+from habitatrf.study.settings.sources import TableSource
+from habitatrf.study.settings.survey_settings import EstimateSettings
 from habitatrf.study.stage import Stage
-from habitatrf.study.strata_stage import STRATA_MAP
-from habitatrf.study.structures_stage import STRUCTURE_COUNTS
-from habitatrf.study.survey_settings import EstimateSettings
+from habitatrf.study.stages.strata_stage import STRATA_MAP
+from habitatrf.study.stages.structures_stage import STRUCTURE_COUNTS
+from habitatrf.study.survey_samples import read_samples
 from habitatrf.survey import census_samples, census_strata, estimate_total
 from habitatrf.survey.estimation.estimate import PER_SAMPLE, Estimate
 from habitatrf.survey.estimation.structure_strata import on_structures, structure_strata

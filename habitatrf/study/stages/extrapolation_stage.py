@@ -15,10 +15,10 @@ from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.maps import map_axes, plot_classes, plot_extrapolation
 from habitatrf.report.page import Block, Chapter, Picture, Table
-from habitatrf.study.fit_stage import MODEL, SAMPLES
-from habitatrf.study.stack_stage import STACK
 from habitatrf.study.stage import Stage
-from habitatrf.study.strata_stage import STRATA_MAP, STRATA_TABLE
+from habitatrf.study.stages.fit_stage import MODEL, SAMPLES
+from habitatrf.study.stages.stack_stage import STACK
+from habitatrf.study.stages.strata_stage import STRATA_MAP, STRATA_TABLE
 
 MESS, _RESPONSIBLE, _BY_STRATUM = "mess.tif", "mess_covariate.tif", "extrapolation.csv"
 _WORRYING_SHARE, _NO_MESS = 0.1, -32768

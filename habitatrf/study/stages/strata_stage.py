@@ -20,10 +20,10 @@ from habitatrf.strata.cutoffs import CALIBRATED_RULES, CutoffFit, fit_cutoffs
 from habitatrf.strata.regions import Regions
 from habitatrf.strata.stratify import stratify
 from habitatrf.strata.thresholds import design_thresholds
-from habitatrf.study.fit_stage import MODEL, SAMPLES, describe_rows, warn_of_dropped
-from habitatrf.study.predict_stage import PROBABILITY
-from habitatrf.study.stack_stage import STACK
 from habitatrf.study.stage import Stage
+from habitatrf.study.stages.fit_stage import MODEL, SAMPLES, describe_rows, warn_of_dropped
+from habitatrf.study.stages.predict_stage import PROBABILITY
+from habitatrf.study.stages.stack_stage import STACK
 
 CUTOFF_SITES, STRATA_MAP, STRATA_TABLE = "cutoff_sites.csv", "strata.tif", "strata.csv"
 _RULE_WORDS = {

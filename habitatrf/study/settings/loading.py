@@ -10,8 +10,8 @@ from pydantic import ValidationError
 
 from habitatrf.errors import InputError, suggest
 from habitatrf.io.files import PathLike, existing, read_text, require_version
-from habitatrf.study.section import Section
-from habitatrf.study.settings import FORMAT_VERSION, Study
+from habitatrf.study.settings.section import Section
+from habitatrf.study.settings.study_file import FORMAT_VERSION, Study
 
 AnySection = TypeVar("AnySection", bound=Section)
 

@@ -11,7 +11,7 @@ from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.io.vector.vectors import write_vectors
 from habitatrf.report.page import Chapter, Table
 from habitatrf.study.stage import Stage
-from habitatrf.study.strata_stage import STRATA_MAP
+from habitatrf.study.stages.strata_stage import STRATA_MAP
 from habitatrf.survey.estimation.structure_strata import count_structures
 from habitatrf.survey.strata_map import StrataMap
 

@@ -17,9 +17,9 @@ from habitatrf.report.images import save_png
 from habitatrf.report.maps import map_axes, plot_probability, plot_uncertainty
 from habitatrf.report.page import Chapter, Picture
 from habitatrf.report.style import figure_of
-from habitatrf.study.fit_stage import MODEL
-from habitatrf.study.stack_stage import STACK, layer_settings
 from habitatrf.study.stage import Stage
+from habitatrf.study.stages.fit_stage import MODEL
+from habitatrf.study.stages.stack_stage import STACK, layer_settings
 from habitatrf.tasks import Job, run_jobs
 
 PROBABILITY = "probability.tif"

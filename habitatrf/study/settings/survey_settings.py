@@ -4,8 +4,8 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
-from habitatrf.study.section import Count, Length, OneOrMany, Section, Whole
-from habitatrf.study.sources import FileSource, TableSource
+from habitatrf.study.settings.section import Count, Length, OneOrMany, Section, Whole
+from habitatrf.study.settings.sources import FileSource, TableSource
 
 Names = Annotated[list[str], OneOrMany]
 

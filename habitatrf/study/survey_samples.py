@@ -4,7 +4,7 @@ import pandas as pd
 
 from habitatrf.io.formats import is_table
 from habitatrf.io.vector.points import points_from_table
-from habitatrf.study.sources import FileSource
+from habitatrf.study.settings.sources import FileSource
 from habitatrf.survey.placement import place_sites
 from habitatrf.survey.strata_map import StrataMap
 from habitatrf.tables.columns import has_column

@@ -11,7 +11,7 @@ from habitatrf.covariates.observations import DataSet
 from habitatrf.io.tabular.table_files import read_table
 from habitatrf.io.vector.features import read_features
 from habitatrf.io.vector.points import read_points
-from habitatrf.study.section import Count, Crs, InputPath, OneOrMany, Section
+from habitatrf.study.settings.section import Count, Crs, InputPath, OneOrMany, Section
 from habitatrf.tables.columns import counts, find_column, has_column, plain_label, presences
 from habitatrf.tables.filters import matches_filters
 from habitatrf.tables.table_options import TableOptions
