@@ -1,7 +1,7 @@
 """Every figure of the reports. Each function takes matplotlib axes as `ax`, and returns them."""
 
-from habitatrf.report.abundance import plot_estimate
-from habitatrf.report.index_plots import (
+from habitatrf.report.chapters.abundance_chapter import plot_estimate
+from habitatrf.report.figures.index_plots import (
     plot_index,
     plot_indices,
     plot_martingale,
@@ -9,7 +9,7 @@ from habitatrf.report.index_plots import (
     plot_residuals,
     plot_selectivity,
 )
-from habitatrf.report.maps import (
+from habitatrf.report.figures.map_plots import (
     plot_classes,
     plot_covariate,
     plot_extrapolation,
@@ -20,7 +20,7 @@ from habitatrf.report.maps import (
     plot_strata,
     plot_uncertainty,
 )
-from habitatrf.report.model_plots import (
+from habitatrf.report.figures.model_plots import (
     plot_effect,
     plot_importance,
     plot_ordinal_fit,
@@ -28,7 +28,7 @@ from habitatrf.report.model_plots import (
     plot_roc,
     plot_tuning,
 )
-from habitatrf.report.trip_plots import (
+from habitatrf.report.figures.trip_plots import (
     plot_associations,
     plot_trip_catch_rates,
     plot_trip_difference,

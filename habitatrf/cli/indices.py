@@ -106,7 +106,7 @@ def index(
 
         from habitatrf.indices import filter_rows, fit_index
         from habitatrf.io.tabular.table_files import read_table, write_table
-        from habitatrf.report import working_paper
+        from habitatrf.report.chapters import working_paper
         from habitatrf.tables.filters import filtered_out
 
         if bag_limit and bag_limit_table:

@@ -17,8 +17,8 @@ def finish_page(
 ) -> None:
     """Write report.html, with the warnings so far and what is needed to repeat the command."""
     from habitatrf.io.store.checksums import Checksums
+    from habitatrf.report.chapters.provenance import provenance
     from habitatrf.report.page import write_page
-    from habitatrf.report.provenance import provenance
 
     flat = options | options.get("table_options", {}) | {"table_options": None}
     settings = {name: value for name, value in flat.items() if value is not None}

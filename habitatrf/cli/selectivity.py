@@ -58,7 +58,7 @@ def selectivity(
     given = dict(locals())
     with session() as messages, writing_into(out, "selectivity") as folder:
         from habitatrf.io.tabular.table_files import read_table
-        from habitatrf.report.working_paper import selectivity_table, write_selectivity
+        from habitatrf.report.chapters.working_paper import selectivity_table, write_selectivity
         from habitatrf.tables.filters import filter_rows
 
         rows = filter_rows(

@@ -83,7 +83,7 @@ def say_lines(lines: Iterable[tuple[str, str]]) -> None:
 
 
 def say_table(table: Any, most_rows: int = 60) -> None:
-    from habitatrf.report.cells import as_text
+    from habitatrf.report.formatting import as_text
 
     say(as_text(table.head(most_rows)))
     say(f"... and {len(table) - most_rows:,} more rows\n" if len(table) > most_rows else "")

@@ -180,7 +180,7 @@ def estimate(
 
 
 def _estimate_alone(given: dict[str, Any], out: Path, messages: Messages) -> None:
-    from habitatrf.report import abundance
+    from habitatrf.report.chapters import abundance_chapter as abundance
     from habitatrf.study.settings.loading import checked
     from habitatrf.study.settings.survey_settings import EstimateSettings
     from habitatrf.study.stages.estimate_stage import estimate_survey, groupings

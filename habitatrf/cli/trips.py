@@ -44,7 +44,7 @@ def select_trips(
     with session() as messages, writing_into(out, "select-trips") as folder:
         from habitatrf import indices
         from habitatrf.io.tabular.table_files import read_table
-        from habitatrf.report.working_paper import selection_facts, write_selection
+        from habitatrf.report.chapters.working_paper import selection_facts, write_selection
 
         rows = read_table(table, **table_options)
         selection = indices.select_trips(

@@ -12,9 +12,9 @@ from matplotlib.figure import Figure
 
 from habitatrf import __version__
 from habitatrf.io.files import PathLike, write_text
-from habitatrf.report.cells import columns_of
-from habitatrf.report.images import embed
-from habitatrf.report.style import figure_of
+from habitatrf.report.figures.images import embed
+from habitatrf.report.figures.style import figure_of
+from habitatrf.report.formatting import columns_of
 
 _PICTURE_BYTES = 6_000_000  # all together; as text they grow by a third, and mail takes 10 MB
 _MOST_ROWS = 500

@@ -9,7 +9,7 @@ from typing import Any
 from habitatrf.errors import InputError, Messages, collect_messages, require_choice, warn
 from habitatrf.io.files import PathLike, write_json
 from habitatrf.progress import announce
-from habitatrf.report.provenance import versions
+from habitatrf.report.chapters.provenance import versions
 from habitatrf.study.cost import estimate_cost
 from habitatrf.study.folder import FORMAT_VERSION, SUMMARY, Record, RunFolder
 from habitatrf.study.settings.loading import load_study

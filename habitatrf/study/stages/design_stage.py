@@ -5,10 +5,10 @@ from typing import Any
 
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.io.vector.site_files import SITE_SUFFIXES, write_sites
-from habitatrf.report.images import save_png
-from habitatrf.report.maps import map_axes, plot_sites
+from habitatrf.report.figures.images import save_png
+from habitatrf.report.figures.map_plots import map_axes, plot_sites
+from habitatrf.report.figures.style import figure_of
 from habitatrf.report.page import Block, Chapter, Picture, Table
-from habitatrf.report.style import figure_of
 from habitatrf.study.settings.survey_settings import DesignSettings
 from habitatrf.study.stage import Stage
 from habitatrf.study.stages.predict_stage import PROBABILITY

@@ -8,7 +8,7 @@ import pandas as pd
 from habitatrf.errors import InputError
 from habitatrf.io.formats import is_raster
 from habitatrf.io.tabular.table_files import read_own_table
-from habitatrf.report.abundance import (
+from habitatrf.report.chapters.abundance_chapter import (
     OUTPUTS,
     abundance_chapters,
     describe_estimate,

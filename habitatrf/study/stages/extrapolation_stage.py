@@ -13,7 +13,7 @@ from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.maps import map_axes, plot_classes, plot_extrapolation
+from habitatrf.report.figures.map_plots import map_axes, plot_classes, plot_extrapolation
 from habitatrf.report.page import Block, Chapter, Picture, Table
 from habitatrf.study.stage import Stage
 from habitatrf.study.stages.fit_stage import MODEL, SAMPLES

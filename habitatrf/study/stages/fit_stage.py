@@ -14,10 +14,10 @@ from habitatrf.insight import reliability, scores_by_group
 from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.maps import map_axes, plot_samples
-from habitatrf.report.model_plots import plot_reliability, plot_roc
+from habitatrf.report.figures.map_plots import map_axes, plot_samples
+from habitatrf.report.figures.model_plots import plot_reliability, plot_roc
+from habitatrf.report.figures.style import new_axes
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
-from habitatrf.report.style import new_axes
 from habitatrf.study.fold_groups import fold_groups, rehearse_folds
 from habitatrf.study.stage import Stage
 from habitatrf.study.stages.stack_stage import STACK, layer_settings

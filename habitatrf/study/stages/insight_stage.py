@@ -12,9 +12,9 @@ from habitatrf.insight import (
 from habitatrf.insight.validation import STRONG_CORRELATION
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.model_plots import plot_effect, plot_importance, plot_tuning
+from habitatrf.report.figures.model_plots import plot_effect, plot_importance, plot_tuning
+from habitatrf.report.figures.style import new_axes
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
-from habitatrf.report.style import new_axes
 from habitatrf.study.fold_groups import fold_groups
 from habitatrf.study.stage import Stage
 from habitatrf.study.stages.fit_stage import MODEL, SAMPLES

@@ -13,10 +13,10 @@ from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN, open_stack
 from habitatrf.models.prediction import predict_map
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.images import save_png
-from habitatrf.report.maps import map_axes, plot_probability, plot_uncertainty
+from habitatrf.report.figures.images import save_png
+from habitatrf.report.figures.map_plots import map_axes, plot_probability, plot_uncertainty
+from habitatrf.report.figures.style import figure_of
 from habitatrf.report.page import Chapter, Picture
-from habitatrf.report.style import figure_of
 from habitatrf.study.stage import Stage
 from habitatrf.study.stages.fit_stage import MODEL
 from habitatrf.study.stages.stack_stage import STACK, layer_settings

@@ -3,10 +3,10 @@
 from typing import Any
 
 from habitatrf.io.tabular.table_files import read_own_table
-from habitatrf.report.abundance import abundance_facts
-from habitatrf.report.maps import map_axes, plot_strata
+from habitatrf.report.chapters.abundance_chapter import abundance_facts
+from habitatrf.report.chapters.provenance import provenance
+from habitatrf.report.figures.map_plots import map_axes, plot_strata
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table, write_page
-from habitatrf.report.provenance import provenance
 from habitatrf.strata.classes import CLASS_NAMES
 from habitatrf.study.stage import Stage
 from habitatrf.study.stages.strata_stage import STRATA_MAP, STRATA_TABLE

@@ -16,7 +16,7 @@ from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import write_table
 from habitatrf.models.prediction import covariate_layers
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.maps import map_axes, plot_probability
+from habitatrf.report.figures.map_plots import map_axes, plot_probability
 from habitatrf.report.page import Block, Chapter, Picture, Table
 from habitatrf.strata.classes import classify
 from habitatrf.strata.stratify import stratify

@@ -5,7 +5,7 @@ from typing import Any
 from habitatrf.errors import InputError, note
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN, assemble_stack, dismantle_stack
-from habitatrf.report.maps import map_axes, plot_covariate
+from habitatrf.report.figures.map_plots import map_axes, plot_covariate
 from habitatrf.report.page import Chapter, Gallery, Picture
 from habitatrf.study.layers import build_domain, build_layer, build_layers
 from habitatrf.study.stage import Run, Stage

@@ -10,11 +10,11 @@ from habitatrf.io.raster.geotiff import open_geotiff, with_sidecars, write_geoti
 from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.images import save_png
-from habitatrf.report.maps import map_axes, plot_strata
-from habitatrf.report.model_plots import plot_ordinal_fit
+from habitatrf.report.figures.images import save_png
+from habitatrf.report.figures.map_plots import map_axes, plot_strata
+from habitatrf.report.figures.model_plots import plot_ordinal_fit
+from habitatrf.report.figures.style import figure_of, new_axes
 from habitatrf.report.page import Block, Chapter, Picture
-from habitatrf.report.style import figure_of, new_axes
 from habitatrf.strata.classes import classify
 from habitatrf.strata.cutoffs import CALIBRATED_RULES, CutoffFit, fit_cutoffs
 from habitatrf.strata.regions import Regions

@@ -14,7 +14,7 @@ from habitatrf.errors import InputError, note
 from habitatrf.indices.index_fit import IndexFit
 from habitatrf.indices.parts import Part
 from habitatrf.indices.selectivity import Selectivity
-from habitatrf.report.style import (
+from habitatrf.report.figures.style import (
     BLUE,
     INK,
     MUTED,

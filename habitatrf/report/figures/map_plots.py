@@ -20,8 +20,8 @@ from habitatrf.io.raster.strata_raster import open_strata_map
 from habitatrf.io.store.stack import read_stack_overview
 from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.projection import projection_onto
-from habitatrf.report.basemap import draw_basemap
-from habitatrf.report.style import (
+from habitatrf.report.figures.basemap import draw_basemap
+from habitatrf.report.figures.style import (
     BLUE,
     INK,
     ORANGE,

@@ -10,9 +10,17 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from habitatrf.io.tabular.table_files import read_own_table, write_table
-from habitatrf.report.images import save_png
+from habitatrf.report.figures.images import save_png
+from habitatrf.report.figures.style import (
+    BLUE,
+    INK,
+    axes_or_new,
+    figure_of,
+    literal,
+    new_axes,
+    style_chart,
+)
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
-from habitatrf.report.style import BLUE, INK, axes_or_new, figure_of, literal, new_axes, style_chart
 from habitatrf.survey.estimation.estimate import TOTAL, Estimate
 from habitatrf.survey.measures import KINDS
 

@@ -12,10 +12,10 @@ from habitatrf.indices.selectivity import Selectivity
 from habitatrf.indices.trips import TripSelection
 from habitatrf.io.files import write_text
 from habitatrf.io.tabular.table_files import write_table
-from habitatrf.report import index_plots, trip_plots
-from habitatrf.report.images import save_png
+from habitatrf.report.figures import index_plots, trip_plots
+from habitatrf.report.figures.images import save_png
+from habitatrf.report.figures.style import new_axes
 from habitatrf.report.page import Block, Chapter, Facts, Gallery, Listing, Picture, Table
-from habitatrf.report.style import new_axes
 
 _INDEX_COLUMNS = ["year", "n", "positives", "index", "cv", "lower", "upper", "index_scaled"]
 _STEP_COLUMNS = [

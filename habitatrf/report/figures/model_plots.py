@@ -11,7 +11,7 @@ from sklearn.metrics import roc_curve
 
 from habitatrf.errors import require_choice
 from habitatrf.models.scores import auc
-from habitatrf.report.style import (
+from habitatrf.report.figures.style import (
     BLUE,
     INK,
     MUTED,

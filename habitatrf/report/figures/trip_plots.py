@@ -6,7 +6,7 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
 from habitatrf.indices.trips import TripSelection
-from habitatrf.report.style import (
+from habitatrf.report.figures.style import (
     BLUE,
     INK,
     ORANGE,

@@ -9,7 +9,7 @@ from matplotlib.figure import Figure
 from PIL import Image
 
 from habitatrf.io.files import PathLike, replacing
-from habitatrf.report.style import DOTS_PER_INCH
+from habitatrf.report.figures.style import DOTS_PER_INCH
 
 _SCREEN_DOTS_PER_INCH = 100
 

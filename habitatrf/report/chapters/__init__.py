@@ -1,0 +1,1 @@
+"""The chapters of the pages, one module for each stage or command."""
