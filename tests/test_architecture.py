@@ -1,6 +1,7 @@
 """Imports point one way, as docs/contributing.md draws them."""
 
 import ast
+from collections import Counter
 from pathlib import Path
 
 import pytest
@@ -10,8 +11,11 @@ LAYERS = [
     {"errors", "jit", "progress", "geodesy"},
     {"units", "tasks"},
     {"frame"},
+    {"projection"},
+    {"tables"},
     {"io"},
-    {"covariates", "forest", "indices"},
+    {"covariates", "forest", "glm"},
+    {"models", "indices"},
     {"strata", "insight"},
     {"survey"},
     {"report"},
@@ -55,3 +59,12 @@ def test_kernels_know_only_arrays(path):
         "pandas",
         "rasterio",
     }
+
+
+def test_no_folder_is_crowded():
+    assert max(Counter(path.parent for path in MODULES).values()) <= 18
+
+
+def test_a_files_name_stands_once():
+    names = Counter(path.name for path in MODULES if path.name != "__init__.py")
+    assert not [name for name, times in names.items() if times > 1]

@@ -4,15 +4,15 @@ import typer
 
 from habitatrf import __version__
 from habitatrf.cli import (
-    demo,
-    distance,
-    indices,
-    project,
-    selectivity,
-    structures,
-    study,
-    survey,
-    trips,
+    demo_command,
+    distance_command,
+    index_command,
+    project_command,
+    selectivity_command,
+    structures_command,
+    study_commands,
+    survey_commands,
+    trips_command,
 )
 
 app = typer.Typer(
@@ -23,7 +23,17 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for commands in (demo, study, survey, project, indices, trips, selectivity, distance, structures):
+for commands in (
+    demo_command,
+    study_commands,
+    survey_commands,
+    project_command,
+    index_command,
+    trips_command,
+    selectivity_command,
+    distance_command,
+    structures_command,
+):
     app.add_typer(commands.app)
 
 

@@ -14,7 +14,7 @@ import xarray as xr
 from habitatrf import __version__
 from habitatrf.demo.fishing import simulate_surveys
 from habitatrf.demo.seascape import BOUNDS, CRS, REGIONS, Seascape
-from habitatrf.demo.survey import simulate_survey
+from habitatrf.demo.site_counts import simulate_survey
 from habitatrf.demo.truth import DRIVERS
 from habitatrf.errors import InputError, collect_messages
 from habitatrf.frame import Frame

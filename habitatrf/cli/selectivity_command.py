@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from habitatrf.cli.flags import with_table_options
 from habitatrf.cli.pages import finish_page
 from habitatrf.cli.session import (
     Filters,
@@ -14,7 +15,6 @@ from habitatrf.cli.session import (
     say_table,
     session,
 )
-from habitatrf.cli.table_options import with_table_options
 from habitatrf.errors import InputError, warn
 from habitatrf.io.files import writing_into
 from habitatrf.tables.table_options import TableOptions

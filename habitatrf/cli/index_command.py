@@ -5,8 +5,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
+from habitatrf.cli.flags import with_table_options
 from habitatrf.cli.pages import finish_page
-from habitatrf.cli.selectivity import selectivity_curves
+from habitatrf.cli.selectivity_command import selectivity_curves
 from habitatrf.cli.session import (
     Filters,
     option,
@@ -17,7 +18,6 @@ from habitatrf.cli.session import (
     say_table,
     session,
 )
-from habitatrf.cli.table_options import with_table_options
 from habitatrf.errors import InputError, listing
 from habitatrf.io.files import writing_into
 from habitatrf.tables.table_options import TableOptions

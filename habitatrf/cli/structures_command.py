@@ -6,7 +6,7 @@ from typing import Annotated
 import typer
 
 from habitatrf.cli.session import say_lines, say_table, session
-from habitatrf.cli.study import Overrides
+from habitatrf.cli.study_commands import Overrides
 from habitatrf.errors import InputError
 from habitatrf.io.files import existing, writing_into
 

@@ -5,9 +5,9 @@ from typing import Annotated
 
 import typer
 
+from habitatrf.cli.flags import with_table_options
 from habitatrf.cli.pages import finish_page
 from habitatrf.cli.session import Filters, option, parse_filters, say_lines, session
-from habitatrf.cli.table_options import with_table_options
 from habitatrf.io.files import writing_into
 from habitatrf.tables.table_options import TableOptions
 

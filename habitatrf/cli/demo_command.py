@@ -7,7 +7,7 @@ from typing import Annotated
 import typer
 
 from habitatrf.cli.session import Scheduler, Workers, say_lines, session
-from habitatrf.cli.study import Overrides, say_outcome
+from habitatrf.cli.study_commands import Overrides, say_outcome
 
 app = typer.Typer()
 

@@ -5,8 +5,8 @@ from typing import Annotated
 
 import typer
 
+from habitatrf.cli.flags import with_table_options
 from habitatrf.cli.session import Filters, Scheduler, Workers, parse_filters, say, session
-from habitatrf.cli.table_options import with_table_options
 from habitatrf.errors import InputError
 from habitatrf.tables.table_options import TableOptions
 

@@ -6,6 +6,7 @@ from typing import Annotated, Any
 
 import typer
 
+from habitatrf.cli.flags import with_table_options
 from habitatrf.cli.pages import finish_page
 from habitatrf.cli.session import (
     Filters,
@@ -19,8 +20,7 @@ from habitatrf.cli.session import (
     say_table,
     session,
 )
-from habitatrf.cli.study import Out, Overrides, run_and_report
-from habitatrf.cli.table_options import with_table_options
+from habitatrf.cli.study_commands import Out, Overrides, run_and_report
 from habitatrf.errors import InputError, Messages
 from habitatrf.io.files import writing_into
 from habitatrf.tables.table_options import TableOptions
