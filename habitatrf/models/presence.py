@@ -34,23 +34,36 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
 
     Parameters
     ----------
-    n_forests : the number of folds, and of forests.
-    n_trees : fully grown trees in each forest.
-    max_features : covariates tried at each split, or all of them if there are fewer.
-    max_per_class : a tree draws, with replacement, as many rows of each class as the rarer class
-        has, but no more than this. None lifts the cap.
-    categorical : names or numbers of columns whose numbers are categories. Columns of text or of
-        pandas' category type are categorical anyway.
-    grower : "presorted" grows trees by scikit-learn's rules, several times faster, with its own
-        random draws of covariates. "scikit-learn" uses DecisionTreeClassifier itself.
-    random_state : one seed gives the same model on any number of workers.
-    n_jobs : threads; all cores by default. An active dask Client is used in their place.
+    n_forests : int, default 10
+        The number of folds, and of forests.
+    n_trees : int, default 1000
+        Trees in each forest.
+    max_features : int, default 4
+        Covariates tried at each split, or all of them if there are fewer.
+    max_per_class : int or None, default 10000
+        The most rows of a class that a tree draws. It draws, with replacement, as many of each
+        class as the rarer class has, up to this cap.
+    categorical : list of str or int, optional
+        Names or numbers of columns whose numbers are categories. Columns of text or of pandas'
+        category type are categorical anyway.
+    grower : {"presorted", "scikit-learn"}, default "presorted"
+        What grows the trees. "presorted" follows scikit-learn's rules, several times faster,
+        with its own random draws of covariates. "scikit-learn" is DecisionTreeClassifier itself.
+    random_state : int, optional
+        One seed gives the same model on any number of workers.
+    n_jobs : int, optional
+        Threads; all cores by default. An active dask Client is used in their place.
 
     Attributes
     ----------
-    oof_probability_ : each training row's probability, from the forest that held it out.
-    folds_, presence_ : each training row's fold, and its class as 1 or 0.
-    metrics_ : held-out scores, with a row for each forest and a last one, "pooled".
+    oof_probability_ : ndarray
+        Each training row's probability, from the forest that held it out.
+    folds_ : ndarray
+        Each training row's fold, from 0.
+    presence_ : ndarray
+        Each training row's class, as 1 or 0.
+    metrics_ : DataFrame
+        Held-out scores, with a row for each forest and a last one, "pooled".
 
     Examples
     --------
