@@ -38,6 +38,21 @@ def parse_crs(crs: Any, option: str = "crs") -> CRS:
 class Frame:
     """A north-up grid. It holds no cells, so any size is made at once.
 
+    Parameters
+    ----------
+    west, north : float
+        The outer edges of the first cell, in the CRS's units.
+    cell_width, cell_height : float
+        In the same units; both positive.
+    shape : tuple of int
+        Rows and columns.
+    crs : pyproj.CRS
+        Lon/lat or projected.
+    chunks : int, default 1024
+        The side of a chunk, in cells. It sets the memory used, and changes no result.
+
+    Examples
+    --------
     >>> frame = Frame.from_bounds((-98, 23, -78, 31), "3s", crs="EPSG:4269")
     >>> frame.shape
     (9600, 24000)
@@ -62,10 +77,25 @@ class Frame:
         crs: Any = "EPSG:4326",
         chunks: int = 1024,
     ) -> "Frame":
-        """Cover (west, south, east, north), growing east and south to a whole number of cells.
+        """Cover an area, growing east and south to a whole number of cells.
 
-        `resolution` is a number in the CRS's units; "3s" or "1min" on a lon/lat frame; or a
-        length such as "90m" on a projected one. `chunks` is the side of a chunk, in cells.
+        Parameters
+        ----------
+        bounds : sequence of float
+            West, south, east, north, in the CRS's units. [177, -19, -178, -16] crosses the
+            antimeridian.
+        resolution : float or str
+            A cell's side: "3s" or "1min" on a lon/lat frame, a length such as "90m" on a projected
+            one, or a number in the CRS's units.
+        crs : str or CRS, default "EPSG:4326"
+            Lon/lat or projected, in feet too.
+        chunks : int, default 1024
+            The side of a chunk, in cells. It sets the memory used, and changes no result.
+
+        Returns
+        -------
+        Frame
+            With square cells.
         """
         crs = parse_crs(crs)
         west, south, east, north = _checked_bounds(bounds, crs)
@@ -91,7 +121,18 @@ class Frame:
 
     @classmethod
     def of(cls, layer: xr.DataArray | xr.Dataset) -> "Frame":
-        """The frame of a north-up layer or stack, or of a window cut from one."""
+        """The frame of a north-up layer or stack, or of a window cut from one.
+
+        Parameters
+        ----------
+        layer : DataArray or Dataset
+            With a CRS, and evenly spaced x and y.
+
+        Returns
+        -------
+        Frame
+            With the layer's chunks.
+        """
         if layer.rio.crs is None or not {"x", "y"} <= set(layer.dims) & set(layer.coords):
             raise InputError(
                 "The layer needs x and y coordinates and a CRS. Put it on a frame with "
@@ -117,23 +158,28 @@ class Frame:
 
     @property
     def size(self) -> int:
+        """The number of cells."""
         return self.shape[0] * self.shape[1]
 
     @property
     def bounds(self) -> tuple[float, float, float, float]:
+        """West, south, east and north, in the CRS's units."""
         south = self.north - self.shape[0] * self.cell_height
         return self.west, south, self.west + self.shape[1] * self.cell_width, self.north
 
     @property
     def transform(self) -> Affine:
+        """From column and row to x and y, as in rasterio."""
         return Affine(self.cell_width, 0, self.west, 0, -self.cell_height, self.north)
 
     @property
     def x(self) -> np.ndarray:
+        """The columns' centres, west to east."""
         return self.x_at(np.arange(self.shape[1]))
 
     @property
     def y(self) -> np.ndarray:
+        """The rows' centres, north to south."""
         return self.y_at(np.arange(self.shape[0]))
 
     @property
@@ -142,35 +188,94 @@ class Frame:
         return metres_per_unit(self.crs)
 
     def x_at(self, columns: np.ndarray) -> np.ndarray:
-        """x of column numbers, which may be fractional; a whole number is a cell's centre."""
+        """x of column numbers.
+
+        Parameters
+        ----------
+        columns : ndarray
+            From 0. A whole number is a cell's centre; fractions are allowed.
+
+        Returns
+        -------
+        ndarray
+            In the CRS's units.
+        """
         return self.west + (columns + 0.5) * self.cell_width
 
     def y_at(self, rows: np.ndarray) -> np.ndarray:
+        """y of row numbers.
+
+        Parameters
+        ----------
+        rows : ndarray
+            From 0 in the north. A whole number is a cell's centre; fractions are allowed.
+
+        Returns
+        -------
+        ndarray
+            In the CRS's units.
+        """
         return self.north - (rows + 0.5) * self.cell_height
 
     def centres(self, cells: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """x and y of cells that are numbered row by row."""
+        """Where cells are.
+
+        Parameters
+        ----------
+        cells : array-like of int
+            Numbered row by row from 0, as `sample_stack` does.
+
+        Returns
+        -------
+        x, y : ndarray
+            Their centres, in the CRS's units.
+        """
         rows, columns = np.divmod(np.asarray(cells), self.shape[1])
         return self.x_at(columns), self.y_at(rows)
 
     def holds(self, layer: xr.DataArray) -> bool:
-        """Whether a layer lies on this frame, cell for cell."""
+        """Whether a layer lies on this frame, cell for cell.
+
+        Parameters
+        ----------
+        layer : DataArray
+            A north-up layer.
+
+        Returns
+        -------
+        bool
+            True if the shapes are equal, and the bounds to a hundredth of a cell.
+        """
         slack = self.cell_width / 100
         return layer.shape == self.shape and np.allclose(
             Frame.of(layer).bounds, self.bounds, rtol=0, atol=slack
         )
 
     def lonlat_bounds(self) -> tuple[float, float, float, float]:
-        """Bounds in degrees. East exceeds 180 on a frame across the antimeridian."""
+        """The bounds in degrees.
+
+        Returns
+        -------
+        tuple of float
+            West, south, east, north. East exceeds 180 on a frame across the antimeridian.
+        """
         if self.crs.is_geographic:
             return self.bounds
         west, south, east, north = self._to_lonlat().transform_bounds(*self.bounds)
         return west, south, east + 360 * (east < west), north
 
     def locate(self, x: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
-        """Row and column of each point, both -1 where it is outside the frame.
+        """The cell under each point. As in GDAL, a cell owns its west and north edges.
 
-        As in GDAL, a cell owns its west and north edges.
+        Parameters
+        ----------
+        x, y : array-like
+            In the frame's CRS.
+
+        Returns
+        -------
+        rows, columns : ndarray
+            Both -1 for a point outside the frame.
         """
         west, _, east, _ = self.bounds
         x = wrap_longitude(x, (west + east) / 2) if self.crs.is_geographic else np.asarray(x)
@@ -181,7 +286,22 @@ class Frame:
         return np.where(inside, rows, -1).astype(int), np.where(inside, columns, -1).astype(int)
 
     def wrap(self, data: Any, name: str | None = None, **attrs: Any) -> xr.DataArray:
-        """Label a (y, x) array with this frame's coordinates and CRS."""
+        """Label a (y, x) array with this frame's coordinates and CRS.
+
+        Parameters
+        ----------
+        data : array-like
+            NumPy or dask, of the frame's shape.
+        name : str, optional
+            Of the layer.
+        **attrs
+            Its attributes, such as `units="m"`.
+
+        Returns
+        -------
+        DataArray
+            The layer.
+        """
         layer = xr.DataArray(data, dims=("y", "x"), coords={"y": self.y, "x": self.x}, attrs=attrs)
         layer.name = name
         layer.rio.write_crs(self.crs.to_wkt(), inplace=True)
@@ -194,10 +314,21 @@ class Frame:
     def map_chunks(
         self, function: Callable[..., np.ndarray], *inputs: Any, dtype: DTypeLike
     ) -> da.Array:
-        """The lazy array whose chunks are `function(rows, columns, *inputs)`.
+        """Compute an array on this frame chunk by chunk.
 
-        Rows and columns are ranges. An input is a dask array on this frame, passed chunk by
-        chunk, or a value from `tasks.share`.
+        Parameters
+        ----------
+        function : callable
+            Gives a chunk as `function(rows, columns, *inputs)`, where rows and columns are ranges.
+        *inputs
+            Dask arrays on this frame, passed chunk by chunk, or values from `tasks.share`.
+        dtype : dtype
+            Of the chunks.
+
+        Returns
+        -------
+        dask.array.Array
+            Lazy, of the frame's shape.
         """
         chunks = da.core.normalize_chunks(self.chunks, self.shape)
         label = getattr(function, "func", function).__name__.strip("_")
@@ -211,11 +342,28 @@ class Frame:
         )
 
     def cell_area(self) -> xr.DataArray:
-        """Each cell's true area on the ellipsoid, in square metres. Lazy."""
+        """Each cell's true area on the ellipsoid.
+
+        Returns
+        -------
+        DataArray
+            Square metres; lazy.
+        """
         return self.wrap(self.map_chunks(self.window_area, dtype=float), "cell_area", units="m2")
 
     def window_area(self, rows: range, columns: range) -> np.ndarray:
-        """True cell areas of a window, in square metres."""
+        """The true areas of a window's cells.
+
+        Parameters
+        ----------
+        rows, columns : range
+            The window.
+
+        Returns
+        -------
+        ndarray
+            Square metres.
+        """
         if not self.crs.is_geographic:
             return self.smooth_field(self._projected_area, np.array(rows), np.array(columns))[0]
         edges = np.clip(self.y_at(np.arange(rows.start, rows.stop + 1) - 0.5), -90, 90)
@@ -228,9 +376,21 @@ class Frame:
         rows: np.ndarray,
         columns: np.ndarray,
     ) -> list[np.ndarray]:
-        """A costly, smooth `function(x, y)` on a window, interpolated from points 1 km apart.
+        """A costly, smooth function on a window, interpolated from points 1 km apart.
 
         The points are fixed to the frame, so a cell's value does not depend on the window.
+
+        Parameters
+        ----------
+        function : callable
+            Takes arrays of x and y, and gives a sequence of arrays of their shape.
+        rows, columns : ndarray
+            The window's row and column numbers.
+
+        Returns
+        -------
+        list of ndarray
+            Each of the function's arrays, at the cells' centres.
         """
         step = int(1000 / (max(self.cell_width, self.cell_height) * self.metres_per_unit))
         if step < 2:

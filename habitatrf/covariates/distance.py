@@ -42,14 +42,36 @@ def distance_to(
     crs: Any = None,
     layer: str | None = None,
 ) -> xr.DataArray:
-    """Metres from each cell's centre to the nearest point, line, polygon or raster cell. Lazy.
+    """Metres from each cell's centre to the nearest point, line, polygon or raster cell.
 
-    `source` is a file, a GeoDataFrame, a GeoSeries, a DataArray mask, or a list of them. Features
-    outside the frame count. Distances are geodesic on a lon/lat frame, and straight lines on a
-    projected one. Within a polygon the distance is "zero", the distance to its "edge", or that
-    distance "signed" negative. `where` and `where_not` filter features by their columns; `above`
-    and `below` choose a raster's cells; `crs` overrides a file's own.
+    Distances are geodesic on a lon/lat frame, and straight lines on a projected one. Features
+    outside the frame count.
 
+    Parameters
+    ----------
+    frame : Frame
+        The grid to fill.
+    source : path, GeoDataFrame, GeoSeries, DataArray or list of them
+        Vector features, a table of points, or a raster mask.
+    inside : str, default "zero"
+        Within a polygon the distance is "zero", the distance to its "edge", or that distance
+        "signed" negative.
+    where, where_not : dict, optional
+        Keep, or leave out, features by their columns, as in `indices.filter_rows`.
+    above, below : float, optional
+        Use a raster's cells above, or below, this value; by default, those that are not zero.
+    crs : str or CRS, optional
+        In place of the file's own.
+    layer : str, optional
+        In a vector file with several.
+
+    Returns
+    -------
+    DataArray
+        Lazy float32, in metres.
+
+    Examples
+    --------
     >>> import geopandas, shapely
     >>> reef = geopandas.GeoSeries([shapely.Point(-87.5, 29.5)], crs="EPSG:4326")
     >>> frame = Frame.from_bounds((-88, 27, -86, 29), 1)

@@ -27,13 +27,35 @@ def resample(
     crs: Any = None,
     nodata: float | None = None,
 ) -> xr.DataArray:
-    """Put a raster on the frame, as lazy float32 with NaN where it has no data.
+    """Put a raster on the frame. Missing cells are never blended in.
 
-    `method` is "bilinear" (the default), "nearest" (the default if `categorical`), or, for a
-    source finer than the frame, "average" or "mode". Missing cells are never blended in.
-    `fill_gaps`, such as "10km", gives an empty cell the value of the nearest source cell within
-    that distance. `variable` names a variable or band; `crs` and `nodata` add what a file omits.
+    Parameters
+    ----------
+    frame : Frame
+        The grid to fill.
+    source : path or DataArray
+        A raster in any CRS, at any resolution.
+    variable : str or int, optional
+        Its variable, or its band by name or number.
+    method : str, optional
+        "bilinear" (the default), "nearest" (the default if `categorical`), or, for a source finer
+        than the frame, "average" or "mode".
+    categorical : bool, default False
+        The values are codes.
+    fill_gaps : float or str, default 0
+        An empty cell takes the nearest value within this many metres, or a length such as "10km".
+    crs : str or CRS, optional
+        In place of the file's own.
+    nodata : float, optional
+        The code for missing values, in place of a guess at it; NaN for none.
 
+    Returns
+    -------
+    DataArray
+        Lazy float32, with NaN where there is no data.
+
+    Examples
+    --------
     >>> coarse = Frame.from_bounds((0, 0, 2, 1), 1).wrap([[10.0, 20.0]])
     >>> resample(Frame.from_bounds((0, 0, 2.5, 0.5), 0.5), coarse).values.tolist()
     [[10.0, 12.5, 17.5, 20.0, nan]]

@@ -17,10 +17,20 @@ from habitatrf.tasks import Job, run_jobs
 
 
 def sample_stack(stack: xr.Dataset, points: gpd.GeoDataFrame | gpd.GeoSeries) -> pd.DataFrame:
-    """Each layer's value in the cell under each point, and that cell's number in `cell`.
+    """Each layer's value in the cell under each point. Only chunks that hold points are computed.
 
-    A point outside the frame, or without coordinates, gets NaN and cell -1. Only chunks that
-    hold points are computed. Pass `cell` as `groups` when fitting.
+    Parameters
+    ----------
+    stack : Dataset
+        Layers on one frame.
+    points : GeoDataFrame or GeoSeries
+        In any CRS.
+
+    Returns
+    -------
+    DataFrame
+        A row a point, a column a layer, and the cell's number in `cell`: pass that as `groups` when
+        fitting. A point outside the frame, or without coordinates, gets NaN and cell -1.
     """
     frame = Frame.of(stack)
     rows, columns = locate_points(frame, points)

@@ -30,12 +30,32 @@ def sea_floor(
     crs: Any = None,
     nodata: float | None = None,
 ) -> xr.DataArray:
-    """The mean over time of a 3-D or 4-D ocean variable, at each cell's own depth. Lazy.
+    """The mean over time of a 3-D or 4-D ocean variable, at each cell's own depth.
 
-    `depth` is a layer on the frame, in metres down. Values are interpolated between levels, and
-    below a water column's last valid level keep its value. Land (a negative depth) gets NaN.
-    `source` is a file, a list of files or a DataArray; a time step that comes again counts once.
-    `fill_gaps`, `crs` and `nodata` work as in `resample`.
+    Values are interpolated between levels, and below a water column's last valid level keep its
+    value.
+
+    Parameters
+    ----------
+    frame : Frame
+        The grid to fill.
+    source : path, list of paths or DataArray
+        The ocean model. A time step that comes again counts once.
+    depth : DataArray
+        The sea floor on the frame, in metres down.
+    variable : str, optional
+        In files with several.
+    fill_gaps : float or str, default 0
+        An empty cell takes the nearest value within this many metres, or a length such as "10km".
+    crs : str or CRS, optional
+        In place of the file's own.
+    nodata : float, optional
+        The code for missing values, in place of a guess at it; NaN for none.
+
+    Returns
+    -------
+    DataArray
+        Lazy float32. Land (a negative depth) is NaN.
     """
     if not frame.holds(depth):
         raise InputError("depth must be a layer on the same frame. Make it with resample.")

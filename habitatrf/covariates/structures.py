@@ -60,15 +60,27 @@ def merge_structures(
     breaks: Sequence[float] = BREAKS,
     weight_by_type: Mapping[str, float] | None = None,
 ) -> MergedStructures:
-    """Merge registers, the most trusted first, into sized points in WGS 84.
+    """Merge registers of reefs, rigs and wrecks into one layer of sized points.
 
-    A register is a file, a GeoDataFrame, or a dict of `source` and any of: `removed`, a column that
-    is filled in for structures that are gone; `weight` and `type`, columns; `weight_unit`; `size`,
-    for entries without a weight; `where`, `where_not` and `crs`.
+    Parameters
+    ----------
+    registers : dict
+        By name, the most trusted first. Each is a file, a GeoDataFrame, or a dict of `source` and
+        any of: `removed`, a column that is filled in for structures that are gone; `weight` and
+        `type`, columns; `weight_unit`; `size`, for entries without a weight; `where`, `where_not`
+        and `crs`.
+    same_within : float or str, default "100m"
+        An entry within this length (metres, if bare) of one kept from an earlier register is
+        cross-listed, and dropped.
+    breaks : sequence of float, default (10, 100, 1000)
+        The tonnes at which medium, large and extra-large begin.
+    weight_by_type : dict, optional
+        Tonnes by a type's name, or by a pattern such as "*barge*".
 
-    An entry within `same_within` of one kept from an earlier register is cross-listed, and dropped.
-    `breaks` are the tonnes at which medium, large and extra-large begin. `weight_by_type` gives
-    tonnes by a type's name, or by a pattern such as "*barge*".
+    Returns
+    -------
+    MergedStructures
+        The `structures` in WGS 84, the `rejected` rows, and a `summary` of each register.
     """
     if not registers:
         raise InputError("There is no register of structures. Give at least one.")

@@ -15,10 +15,26 @@ _MOST_BINS = 1000
 def bin_column(
     table: pd.DataFrame, name: str, bins: float | Sequence[float], *, top: float | None = None
 ) -> pd.DataFrame:
-    """A copy of the table with a column cut into bins, each of which holds its lower edge.
+    """Cut a column into bins, each of which holds its lower edge.
 
-    `bins` is a width, with everything from `top` up in one bin; or the edges, open at both ends.
+    Parameters
+    ----------
+    table : DataFrame
+        It is left as it is.
+    name : str
+        The column.
+    bins : float or sequence of float
+        A width; or the edges, open at both ends.
+    top : float, optional
+        With a width, everything from here up is one bin.
 
+    Returns
+    -------
+    DataFrame
+        A copy, in which the column is ordered categories.
+
+    Examples
+    --------
     >>> bin_column(pd.DataFrame({"depth": [1, 2.5, 40]}), "depth", 2.5, top=25)["depth"].tolist()
     ['0 to 2.5', '2.5 to 5', '25+']
     """

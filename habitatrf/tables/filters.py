@@ -26,7 +26,24 @@ _ORDERINGS = {"<": operator.lt, "<=": operator.le, ">": operator.gt, ">=": opera
 
 
 def filter_rows(table: Any, where: Filter | None = None, where_not: Filter | None = None) -> Any:
-    """The rows that match, with a note of how many they are."""
+    """Choose rows by their values. A filter that matches no row, or leaves none, is an error.
+
+    Parameters
+    ----------
+    table : DataFrame
+        Or a GeoDataFrame.
+    where : dict, optional
+        Keep the rows that match in all these columns, as in `{"gear": ["trawl", "trap"], "depth":
+        ">=10"}`. A row matches if it has one of the values and meets all the comparisons; "" is a
+        blank.
+    where_not : dict, optional
+        Leave out the rows that match in any of these.
+
+    Returns
+    -------
+    DataFrame
+        The rows kept, with their index.
+    """
     keep = matches_filters(table, where, where_not)
     if keep.all():
         return table

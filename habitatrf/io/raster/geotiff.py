@@ -29,8 +29,15 @@ _GDAL_CACHE_BYTES = 64 << 20  # GDAL's default is a twentieth of the machine's m
 def write_geotiff(layer: xr.DataArray, path: PathLike) -> None:
     """Compute a layer chunk by chunk into a Cloud-Optimized GeoTIFF with overviews.
 
-    A class or strata map keeps its colours, and its names go to two small files beside it, .qml
-    for QGIS and .aux.xml for GDAL and R. Overviews of whole numbers hold only real codes.
+    A class or strata map keeps its colours, and its names go to two small files beside it, .qml for
+    QGIS and .aux.xml for GDAL and R. Overviews of whole numbers hold only real codes.
+
+    Parameters
+    ----------
+    layer : DataArray
+        With x, y and a CRS.
+    path : path
+        The file to write. An earlier one is replaced only when the new one is whole.
     """
     path = Path(path).expanduser().absolute()
     layer = _north_up(layer)

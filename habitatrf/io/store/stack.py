@@ -30,7 +30,15 @@ _COORDINATES = ("x", "y", "spatial_ref")
 
 
 def write_stack(stack: xr.Dataset, path: PathLike) -> None:
-    """Compute a Dataset of layers on one frame, chunk by chunk, into the Zarr folder `path`."""
+    """Compute layers chunk by chunk, and save them.
+
+    Parameters
+    ----------
+    stack : Dataset
+        Layers on one frame.
+    path : path
+        The Zarr folder to write. It may replace an earlier stack, and nothing else.
+    """
     path, frame = Path(path).expanduser().absolute(), Frame.of(stack)
     require_replaceable(path, "zarr.json", "a stack")
     layers = {}
@@ -45,7 +53,18 @@ def write_stack(stack: xr.Dataset, path: PathLike) -> None:
 
 
 def open_stack(path: PathLike) -> xr.Dataset:
-    """Open a stack lazily. Unlike plain xarray, this notices chunks that are lost or damaged."""
+    """Open a stack lazily. Unlike plain xarray, this notices chunks that are lost or damaged.
+
+    Parameters
+    ----------
+    path : path
+        What `write_stack` wrote, or a run's stack.zarr.
+
+    Returns
+    -------
+    Dataset
+        The layers, with their CRS and units.
+    """
     path = existing(path)
     stack = _described(path)
     return stack.copy(data={name: open_layer(path / str(name)) for name in stack.data_vars})

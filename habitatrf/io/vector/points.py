@@ -28,9 +28,24 @@ def read_points(
 ) -> gpd.GeoDataFrame:
     """Read points from a table with coordinate columns, or from a vector file.
 
-    Columns are found by their usual names unless `x` and `y` name them, and are WGS 84 degrees
-    unless `crs` says otherwise. Degrees may be decimal, or have minutes and seconds. A row without
-    coordinates is kept, with no geometry.
+    Parameters
+    ----------
+    path : path
+        Any table that `read_table` reads, or a vector file of points.
+    x, y : str, optional
+        A table's coordinate columns; by default, found by their usual names. Degrees may be
+        decimal, or have minutes and seconds.
+    crs : str or CRS, optional
+        In place of the file's own. A table is WGS 84 degrees without it.
+    layer : str, optional
+        In a vector file with several.
+    **table_options
+        The keywords of `read_table`.
+
+    Returns
+    -------
+    GeoDataFrame
+        Every row. One without coordinates has no geometry.
     """
     if is_table(path):
         return points_from_table(read_table(path, **table_options), x=x, y=y, crs=crs)

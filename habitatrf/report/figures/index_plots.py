@@ -32,7 +32,20 @@ _MOST_TICKS = 20
 
 
 def plot_index(fit: IndexFit, ax: Axes | None = None) -> Axes:
-    """The index with its interval, and the nominal values, each scaled to its mean."""
+    """The index with its interval, and the nominal values, each scaled to its mean.
+
+    Parameters
+    ----------
+    fit : IndexFit
+        What `fit_index` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, table = axes_or_new(ax), fit.every_year
     years = table["year"]
     if not fit.reason:
@@ -53,7 +66,20 @@ def plot_index(fit: IndexFit, ax: Axes | None = None) -> Axes:
 
 
 def plot_indices(indices: Mapping[str, IndexFit | pd.DataFrame], ax: Axes | None = None) -> Axes:
-    """Fits, or tables of `year` and `index`, each scaled to its mean over the years they share."""
+    """Several indices, each scaled to its mean over the years that they share.
+
+    Parameters
+    ----------
+    indices : dict
+        By their labels: fits, or tables of `year` and `index`.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     series = {name: _by_year(index) for name, index in indices.items()}
     table = pd.DataFrame(series)
     shared = table.dropna()
@@ -92,7 +118,22 @@ def normal_residuals(part: Part) -> tuple[pd.Series, str]:
 
 
 def plot_residuals(part: Part, term: str, ax: Axes | None = None) -> Axes:
-    """A box of residuals for each level of the year or of a factor. Whiskers span 95%."""
+    """A box of residuals for each level of the year or of a factor. Whiskers span 95%.
+
+    Parameters
+    ----------
+    part : Part
+        One of the `parts` of what `fit_index` returns.
+    term : str
+        The column of the year, or of a factor.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, (residuals, name) = axes_or_new(ax), normal_residuals(part)
     groups = list(residuals.dropna().groupby(part.factor(term), observed=True))[:_MOST_LEVELS]
     ax.axhline(0, color=MUTED, linewidth=0.8)
@@ -114,6 +155,20 @@ def plot_residuals(part: Part, term: str, ax: Axes | None = None) -> Axes:
 
 
 def plot_qq(part: Part, ax: Axes | None = None) -> Axes:
+    """Residuals against the normal quantiles, which they follow if the model is right.
+
+    Parameters
+    ----------
+    part : Part
+        One of the `parts` of what `fit_index` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, (residuals, name) = axes_or_new(ax), normal_residuals(part)
     ordered = np.sort(residuals.dropna())
     expected = ndtri((np.arange(len(ordered)) + 0.5) / len(ordered))
@@ -125,7 +180,20 @@ def plot_qq(part: Part, ax: Axes | None = None) -> Axes:
 
 
 def plot_martingale(part: Part, ax: Axes | None = None) -> Axes:
-    """Of the censored part of a fit with a bag limit."""
+    """Martingale residuals against the fitted catch.
+
+    Parameters
+    ----------
+    part : Part
+        The positive part of a fit with a bag limit.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, residuals = axes_or_new(ax), part.residuals()
     if "martingale" not in residuals:
         raise InputError(
@@ -152,7 +220,20 @@ def plot_martingale(part: Part, ax: Axes | None = None) -> Axes:
 
 
 def plot_selectivity(fit: Selectivity, ax: Axes | None = None) -> Axes:
-    """The length histogram, scaled to its mode, under the curve."""
+    """The length histogram, scaled to its mode, under the curve.
+
+    Parameters
+    ----------
+    fit : Selectivity
+        What `indices.fit_selectivity` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, bins = axes_or_new(ax), fit.histogram
     heights, widths = bins["fish"] / bins["fish"].max(), bins["upper"] - bins["lower"]
     ax.bar(

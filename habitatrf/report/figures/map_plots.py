@@ -47,7 +47,26 @@ def plot_map(
     cmap: str = "viridis",
     norm: Normalize | None = None,
 ) -> Axes:
-    """A GeoTIFF, or a layer small enough to compute, with the coast and a colour bar."""
+    """A map with the coast and a colour bar.
+
+    Parameters
+    ----------
+    layer : path or DataArray
+        A GeoTIFF of any size, or a layer small enough to compute.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    label : str, optional
+        Of the colour bar.
+    cmap : str, default "viridis"
+        A matplotlib colour map.
+    norm : Normalize, optional
+        How values map to colours; by default, linearly over their range.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax = axes_or_new(ax)
     layer = layer if isinstance(layer, xr.DataArray) else _mapped_part(layer)
     image = ax.imshow(
@@ -61,11 +80,39 @@ def plot_map(
 
 
 def plot_probability(path: PathLike, ax: Axes | None = None) -> Axes:
+    """The map of habitat probability, from 0 to 1.
+
+    Parameters
+    ----------
+    path : path
+        A GeoTIFF such as a run's probability.tif.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax = plot_map(path, ax, label="Share of trees voting presence", norm=Normalize(0, 1))
     return _titled(ax, "Habitat probability")
 
 
 def plot_uncertainty(path: PathLike, ax: Axes | None = None) -> Axes:
+    """The map of the probability's standard deviation over forests.
+
+    Parameters
+    ----------
+    path : path
+        A GeoTIFF such as a run's probability_sd.tif.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     layer = _mapped_part(path)
     top = max(float(layer.quantile(0.999)), 1e-3)
     ax = plot_map(layer, ax, label="Standard deviation", cmap="magma_r", norm=Normalize(0, top))
@@ -73,6 +120,20 @@ def plot_uncertainty(path: PathLike, ax: Axes | None = None) -> Axes:
 
 
 def plot_extrapolation(path: PathLike, ax: Axes | None = None) -> Axes:
+    """The map of how like the samples each cell is (MESS, in percent).
+
+    Parameters
+    ----------
+    path : path
+        A GeoTIFF such as a run's mess.tif.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     norm = TwoSlopeNorm(-0.5, -50, 50)  # whole percent, rounded down
     ax = plot_map(path, ax, label="MESS (%); negative is unsampled", cmap="RdBu", norm=norm)
     return _titled(ax, "Similarity to the samples")
@@ -81,7 +142,24 @@ def plot_extrapolation(path: PathLike, ax: Axes | None = None) -> Axes:
 def plot_covariate(
     stack: PathLike, name: str, ax: Axes | None = None, *, categorical: bool = False
 ) -> Axes:
-    """One layer of a saved stack, within its domain."""
+    """One layer of a saved stack, within its domain.
+
+    Parameters
+    ----------
+    stack : path
+        The stack's folder.
+    name : str
+        The layer.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    categorical : bool, default False
+        The values are codes, and get a colour each.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     layer = read_stack_overview(stack, name)
     units, values = layer.attrs["units"], layer.values
     if units == "m" and np.nanmax(values, initial=0) > 12_000:
@@ -102,14 +180,40 @@ def plot_covariate(
 
 
 def plot_classes(path: PathLike, ax: Axes | None = None) -> Axes:
-    """A map of codes, such as classes.tif or mess_covariate.tif, with their names."""
+    """A map of codes, with their names.
+
+    Parameters
+    ----------
+    path : path
+        A GeoTIFF such as a run's classes.tif or mess_covariate.tif.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     layer, attrs = _mapped_part(path), open_strata_map(path).attrs
     names = dict(sorted(zip(attrs["class_codes"], attrs["class_names"], strict=True)))
     return _plot_codes(layer, _colours(path), names, ax)
 
 
 def plot_strata(path: PathLike, ax: Axes | None = None) -> Axes:
-    """strata.tif, which needs strata.csv beside it."""
+    """The survey strata, with their regions outlined.
+
+    Parameters
+    ----------
+    path : path
+        A run's strata.tif, which needs strata.csv beside it.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     layer, table = _mapped_part(path), read_own_table(Path(path).with_suffix(".csv"))
     top = table["depth"].str.extract(r"(-?[\d.]+)")[0].astype(float)
     ordered = table.assign(rank=(table["code"] - 1) % 3, top=top).sort_values(
@@ -126,7 +230,22 @@ def plot_strata(path: PathLike, ax: Axes | None = None) -> Axes:
 
 
 def plot_sites(sites: pd.DataFrame, strata: PathLike, ax: Axes | None = None) -> Axes:
-    """What `draw_sites` returns, over the strata's raster."""
+    """Survey sites over their strata.
+
+    Parameters
+    ----------
+    sites : DataFrame
+        What `draw_sites` returns.
+    strata : path
+        The strata's GeoTIFF.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     layer = _mapped_part(strata)
     ax, frame = _plot_codes(layer, _colours(strata), {}, ax, alpha=0.55), Frame.of(layer)
     with collect_messages():
@@ -145,7 +264,22 @@ def plot_sites(sites: pd.DataFrame, strata: PathLike, ax: Axes | None = None) ->
 
 
 def plot_samples(samples: pd.DataFrame, frame: Frame, ax: Axes | None = None) -> Axes:
-    """A run's samples.csv, by `cell` and `response`."""
+    """Where the species was present and absent.
+
+    Parameters
+    ----------
+    samples : DataFrame
+        With `cell` and `response`, as in a run's samples.csv.
+    frame : Frame
+        The grid that numbers the cells.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax = axes_or_new(ax)
     draw_basemap(ax, frame)
     shown = samples.sample(min(len(samples), _MOST_POINTS), random_state=0)

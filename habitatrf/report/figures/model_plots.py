@@ -33,6 +33,26 @@ def plot_roc(
     folds: ArrayLike | None = None,
     cutoffs: Sequence[float] = (),
 ) -> Axes:
+    """The ROC curve, and the area under it.
+
+    Parameters
+    ----------
+    probability : array-like
+        Each sample's held-out probability.
+    presence : array-like
+        Above zero where the species was present.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    folds : array-like, optional
+        Each sample's fold, for a thin curve of each.
+    cutoffs : sequence of float, optional
+        Probabilities to mark on the curve.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, scores, present = axes_or_new(ax), np.asarray(probability), np.asarray(presence) > 0
     for fold in [] if folds is None else np.unique(folds):
         own = np.asarray(folds) == fold
@@ -58,7 +78,20 @@ def plot_roc(
 
 
 def plot_reliability(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """What `insight.reliability` returns."""
+    """How often the species was present at each held-out probability.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What `insight.reliability` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax = axes_or_new(ax)
     ax.plot([0, 1], [0, 1], ":", color=MUTED, linewidth=0.8)
     ax.vlines(table["probability"], table["lower"], table["upper"], color=BLUE, linewidth=1)
@@ -68,7 +101,20 @@ def plot_reliability(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def plot_importance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """What `insight.permutation_importance` returns."""
+    """Each covariate's importance, with its range over forests.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What `insight.permutation_importance` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, places = axes_or_new(ax), np.arange(len(table))
     ax.barh(places, table["importance"], 0.65, color="#9cc7e0")
     ax.hlines(places, table["lowest"], table["highest"], color=INK, linewidth=1)
@@ -82,7 +128,24 @@ def plot_importance(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
 def plot_effect(
     effects: pd.DataFrame, covariate: str, ax: Axes | None = None, *, units: str = ""
 ) -> Axes:
-    """One covariate of what `insight.local_effects` returns, on the scale of them all."""
+    """One covariate's effect, on the scale of them all.
+
+    Parameters
+    ----------
+    effects : DataFrame
+        What `insight.local_effects` returns.
+    covariate : str
+        The one to draw.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    units : str, optional
+        Of the covariate, for the axis. Many metres are shown as km.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     require_choice("covariate", covariate, effects["covariate"].unique().tolist())
     ax, own = axes_or_new(ax), effects[effects["covariate"] == covariate]
     ax.axhline(0, color=MUTED, linewidth=0.8)
@@ -114,7 +177,20 @@ def plot_effect(
 
 
 def plot_tuning(curves: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """The `curves` of what `insight.tune_forest` returns."""
+    """Held-out AUC against the number of trees, for each `max_features`.
+
+    Parameters
+    ----------
+    curves : DataFrame
+        The `curves` of what `insight.tune_forest` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax = axes_or_new(ax)
     looks = zip(cycle(PALETTE), cycle("os^Dv"), strict=False)
     for (tried, curve), (colour, marker) in zip(
@@ -136,7 +212,22 @@ def plot_tuning(curves: pd.DataFrame, ax: Axes | None = None) -> Axes:
 
 
 def plot_ordinal_fit(fit: CutoffFit, probability: ArrayLike, ax: Axes | None = None) -> Axes:
-    """The chance of each class of counts, under the sites that `fit` was fitted to."""
+    """The chance of each class of counts, under the sites that `fit` was fitted to.
+
+    Parameters
+    ----------
+    fit : CutoffFit
+        What `fit_cutoffs` returns.
+    probability : array-like
+        The sites' probabilities, as given to `fit_cutoffs`.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, grid, sites = axes_or_new(ax), np.linspace(0, 1, 501), np.asarray(probability)
     jitter = np.random.default_rng(0).uniform(-0.025, 0.025, len(sites))
     for place, (name, colour) in enumerate(zip(CLASS_NAMES, CLASS_COLOURS, strict=True)):

@@ -20,12 +20,40 @@ from habitatrf.tables.columns import has_column, numbers
 
 
 def plot_trip_difference(selection: TripSelection, ax: Axes | None = None) -> Axes:
+    """How far the predicted and observed numbers of trips differ, at each threshold.
+
+    Parameters
+    ----------
+    selection : TripSelection
+        What `select_trips` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax = axes_or_new(ax)
     ax.plot(selection.curve["threshold"], selection.curve["difference"], color=BLUE)
     return _marked(selection, ax, "Threshold", "Predicted and observed trips differ by")
 
 
 def plot_trip_numbers(selection: TripSelection, ax: Axes | None = None) -> Axes:
+    """The predicted and observed numbers of trips with the target, at each threshold.
+
+    Parameters
+    ----------
+    selection : TripSelection
+        What `select_trips` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax = axes_or_new(ax)
     for name, colour in (("predicted", BLUE), ("observed", ORANGE)):
         ax.plot(selection.curve["threshold"], selection.curve[name], color=colour, label=name)
@@ -33,6 +61,20 @@ def plot_trip_numbers(selection: TripSelection, ax: Axes | None = None) -> Axes:
 
 
 def plot_trip_probabilities(selection: TripSelection, ax: Axes | None = None) -> Axes:
+    """A histogram of the trips' probabilities, with and without the target.
+
+    Parameters
+    ----------
+    selection : TripSelection
+        What `select_trips` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, trips = axes_or_new(ax), selection.trips
     parts = [trips["probability"][(trips["catch"] > 0) == caught] for caught in (True, False)]
     labels = ["with the target", "without"]
@@ -52,7 +94,22 @@ def _marked(selection: TripSelection, ax: Axes, xlabel: str, ylabel: str) -> Axe
 def plot_trip_catch_rates(
     selection: TripSelection, ax: Axes | None = None, *, year: str = "year"
 ) -> Axes:
-    """The target's nominal catch per trip before and after selection, by year if there is one."""
+    """The target's nominal catch per trip, before and after selection.
+
+    Parameters
+    ----------
+    selection : TripSelection
+        What `select_trips` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+    year : str, default "year"
+        The column of years. If the trips lack it, they are pooled.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, trips = axes_or_new(ax), selection.trips
     likely = trips["probability"] > selection.threshold
     sets = {
@@ -75,7 +132,20 @@ def plot_trip_catch_rates(
 
 
 def plot_associations(selection: TripSelection, ax: Axes | None = None) -> Axes:
-    """Each species' coefficient. Those that diverge run to the edge, hatched."""
+    """Each species' coefficient. Those that diverge run to the edge, hatched.
+
+    Parameters
+    ----------
+    selection : TripSelection
+        What `select_trips` returns.
+    ax : Axes, optional
+        Where to draw; by default, a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, table = axes_or_new(ax), selection.coefficients[1:].dropna(subset="estimate")
     finite = np.isfinite(table["estimate"])
     edge = 1.15 * np.abs(table["estimate"][finite].to_numpy()).max(initial=1)
