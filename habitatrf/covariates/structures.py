@@ -46,11 +46,21 @@ class Register:
 
 @dataclass(frozen=True)
 class MergedStructures:
-    """Every row read is in `structures` or in `rejected`, by its `register` and `row`."""
+    """Every row read is in `structures` or in `rejected`, by its `register` and `row`.
+
+    Attributes
+    ----------
+    structures : GeoDataFrame
+        Points in WGS 84, with `weight_t` in tonnes, `size`, and how it was found in `sized_by`.
+    rejected : DataFrame
+        The other rows, each with its `reason`.
+    summary : DataFrame
+        A row for each register.
+    """
 
     structures: gpd.GeoDataFrame
     rejected: pd.DataFrame
-    summary: pd.DataFrame  # a row for each register
+    summary: pd.DataFrame
 
 
 def merge_structures(
