@@ -1,11 +1,13 @@
 """What habitatrf tells its user: errors, warnings and notes."""
 
 import difflib
+import json
 import logging
 import sys
 import warnings
 from collections.abc import Collection, Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 from dataclasses import dataclass, field
 from numbers import Integral
 
@@ -28,25 +30,25 @@ class Messages:
     notes: list[str] = field(default_factory=list)
 
 
-_collectors: list[Messages] = []
+_collector: ContextVar[Messages | None] = ContextVar("collector", default=None)
 
 
 @contextmanager
 def collect_messages() -> Iterator[Messages]:
-    """Gather warnings and notes in place of showing them. The innermost collector gets them."""
-    _collectors.append(Messages())
+    """Gather this thread's warnings and notes in place of showing them. The innermost gets them."""
+    token = _collector.set(messages := Messages())
     try:
-        yield _collectors[-1]
+        yield messages
     finally:
-        _collectors.pop()
+        _collector.reset(token)
 
 
 def warn(message: str) -> None:
     """Report something that the user should look at."""
-    if not _collectors:
+    if (messages := _collector.get()) is None:
         warnings.warn(message, HabitatWarning, stacklevel=_depth_of_caller())
-    elif message not in _collectors[-1].warnings:
-        _collectors[-1].warnings.append(message)
+    elif message not in messages.warnings:
+        messages.warnings.append(message)
 
 
 def _depth_of_caller() -> int:
@@ -60,8 +62,17 @@ def _depth_of_caller() -> int:
 def note(message: str) -> None:
     """Record an ordinary decision, such as the datum shift used."""
     logging.getLogger("habitatrf").info(message)
-    if _collectors and message not in _collectors[-1].notes:
-        _collectors[-1].notes.append(message)
+    if (messages := _collector.get()) and message not in messages.notes:
+        messages.notes.append(message)
+
+
+def setting(argument: str, value: object) -> str:
+    """An argument and its value, for a message. The command line puts it as a flag.
+
+    >>> setting("date_order", "dmy")
+    '`date_order = "dmy"`'
+    """
+    return f"`{argument} = {json.dumps(value, ensure_ascii=False, default=str)}`"
 
 
 def listing(items: Iterable[object], most: int = 12) -> str:

@@ -2,33 +2,32 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
 
 from rich.console import Console
 from rich.progress import BarColumn, Progress, TaskProgressColumn, TextColumn, TimeRemainingColumn
 
 _NOTABLE_SECONDS = 2
-_consoles: list[Console | None] = [None]
-_announced: set[str] = set()
+_display: ContextVar[tuple[Console, Callable[[str], None]] | None] = ContextVar(
+    "display", default=None
+)
 
 
 @contextmanager
-def show_progress(console: Console | None) -> Iterator[None]:
-    """Draw bars on `console`; None hides them again."""
-    _consoles.append(console)
+def show_progress(console: Console | None, show: Callable[[str], None] = print) -> Iterator[None]:
+    """Draw bars on `console`, and hand announced warnings to `show`. None hides both again."""
+    token = _display.set(console and (console, cache(show)))
     try:
         yield
     finally:
-        _consoles.pop()
-        if len(_consoles) == 1:
-            _announced.clear()
+        _display.reset(token)
 
 
 def announce(warning: str) -> None:
     """Show a warning now, and only once, if there is a console."""
-    console = _consoles[-1]
-    if console is not None and warning not in _announced:
-        _announced.add(warning)
-        console.print(f"Warning: {warning}", style="yellow")
+    if display := _display.get():
+        display[1](warning)
 
 
 class _Bars(Progress):
@@ -41,10 +40,10 @@ class _Bars(Progress):
 @contextmanager
 def progress_bar(description: str, total: int | None) -> Iterator[Callable[[], None]]:
     """Yield a function to call after each of `total` steps."""
-    console = _consoles[-1]
-    if console is None:
+    if not (display := _display.get()):
         yield lambda: None
         return
+    console = display[0]
     with _Bars(
         TextColumn("{task.description:<31}", markup=False),
         BarColumn(),

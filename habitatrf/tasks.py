@@ -4,6 +4,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from contextvars import Context, copy_context
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -130,7 +131,10 @@ def _run_on_threads(
     graph: Mapping[Any, Any], keys: list[Any], deliver: Callable[[int, Any], None], workers: int
 ) -> None:
     # One thread receives everything: GDAL's open files must stay with a single caller.
-    receiver, pool = ThreadPoolExecutor(1), ThreadPoolExecutor(workers)
+    receiver, pool = (
+        ThreadPoolExecutor(size, initializer=_adopt, initargs=(copy_context(),))
+        for size in (1, workers)
+    )
 
     def hand_over(number: int, result: Any) -> None:
         receiver.submit(deliver, number, result).result()
@@ -145,6 +149,12 @@ def _run_on_threads(
     finally:
         receiver.shutdown(cancel_futures=True)
         pool.shutdown(wait=not interrupted, cancel_futures=True)
+
+
+def _adopt(context: Context) -> None:
+    """Send a worker thread's warnings where its caller's go."""
+    for variable, value in context.items():
+        variable.set(value)
 
 
 def _run_on_cluster(

@@ -4,6 +4,7 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from habitatrf.cli.spelling import as_typed
 from habitatrf.errors import Messages
 
 
@@ -24,4 +25,5 @@ def finish_page(
     settings = {name: value for name, value in flat.items() if value is not None}
     checksums = {str(path): Checksums(None).of(path) for path in inputs if path}
     closing = provenance(settings, checksums, messages.notes)
-    write_page(folder / "report.html", title, [*chapters, closing], warnings=messages.warnings)
+    warnings = [as_typed(message) for message in messages.warnings]
+    write_page(folder / "report.html", title, [*chapters, closing], warnings=warnings)

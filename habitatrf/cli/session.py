@@ -6,11 +6,13 @@ import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from typing import Annotated, Any
 
 import typer
 from rich.console import Console
 
+from habitatrf.cli.spelling import as_typed
 from habitatrf.errors import HabitatError, InputError, Messages, collect_messages
 
 Workers = Annotated[
@@ -97,7 +99,7 @@ def session(workers: int | None = None, scheduler: str | None = None) -> Iterato
     stderr = console(errors=True)
     try:
         with ExitStack() as stack:
-            stack.enter_context(show_progress(stderr))
+            stack.enter_context(show_progress(stderr, partial(_show_warning, stderr)))
             messages = stack.enter_context(collect_messages())
             if workers:
                 import dask
@@ -113,12 +115,16 @@ def session(workers: int | None = None, scheduler: str | None = None) -> Iterato
         sys.stdout.flush()
         os._exit(1)  # threads inside a kernel cannot be interrupted, and would be waited for
     except HabitatError as error:
-        stderr.print(f"Error: {error}", style="red")
+        stderr.print(f"Error: {as_typed(str(error))}", style="red")
         raise typer.Exit(2 if isinstance(error, InputError) else 1) from None
     except OSError as error:
         stderr.print(f"Error: {_explain(error)}", style="red")
         users = (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError)
         raise typer.Exit(2 if isinstance(error, users) else 1) from None
+
+
+def _show_warning(stderr: Console, message: str) -> None:
+    stderr.print(f"Warning: {as_typed(message)}", style="yellow")
 
 
 def _explain(error: OSError) -> str:

@@ -54,7 +54,7 @@ def _limits_in_force(
         if within_year.any():
             raise InputError(
                 f"{name_rows(limits, within_year)}: the limit changes within a year. "
-                "Name the trips' column of dates with --date."
+                "Name the trips' column of dates in `date`."
             )
         days = _new_years_days(years)
     else:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from habitatrf.errors import InputError, warn
+from habitatrf.errors import InputError, setting, warn
 from habitatrf.tables.columns import (
     counts,
     labels,
@@ -111,7 +111,8 @@ def _factor(table: pd.DataFrame, name: str) -> pd.Series:
     if measured or len(levels) > _MOST_LEVELS:
         message = (
             f"{source_of(table)}: {name} has {len(levels):,} different values, and each would be "
-            f"a level. If it is a measurement, bin it, as with --bin {name}=2.5."
+            f"a level. If it is a measurement, bin it: "
+            f"{setting('bins', {name: 2.5})}."
         )
         if len(levels) > _MOST_LEVELS or (amounts % 1 != 0).any():
             raise InputError(message)

@@ -162,5 +162,5 @@ def _require_enough(positives: pd.Series, least: int) -> None:
         raise NoIndexError(
             f"too little data, as {thin.sum()} of {len(thin)} years have fewer than {least} "
             f"positive samples and the average year has {positives.mean():.1f} (pool regions, "
-            "drop the thin years, or lower --min-positives)"
+            "drop the thin years, or lower `min_positives`)"
         )

@@ -66,7 +66,7 @@ def from_wide(table: pd.DataFrame, columns: Sequence[str], blank_is_zero: bool) 
         refuse_rows(
             table,
             np.isnan(amounts).any(axis=1),
-            "a catch is blank. If blanks mean none caught, set blank_is_zero (--blank-is-zero).",
+            "a catch is blank. If blanks mean none caught, set `blank_is_zero`.",
         )
     return Catches(
         table.drop(columns=names), pd.Index(names), sparse.csc_array(np.nan_to_num(amounts))

@@ -9,9 +9,8 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
 
-from habitatrf.errors import InputError, suggest
+from habitatrf.errors import InputError, setting, suggest
 from habitatrf.io.size_limits import require_unpackable, require_within_limit
-from habitatrf.tables.table_options import how_to_set
 
 ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
 TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")
@@ -53,7 +52,7 @@ def unzip_table(content: bytes, source: object, name: str | None) -> tuple[bytes
         raise InputError(f"{source} holds no CSV, Excel or Parquet table. Check the file.")
     if len(tables) > 1:
         raise InputError(
-            f"{source} holds several tables. Name one, as in {how_to_set('sheet', tables[0])}. "
+            f"{source} holds several tables. Name one, as in {setting('sheet', tables[0])}. "
             f"{suggest(name, tables)}"
         )
     require_within_limit(source, members[tables[0]], "bytes of table")

@@ -89,7 +89,7 @@ def writing_into(folder: PathLike, command: str) -> Iterator[Path]:
     """
     folder = Path(folder).expanduser().absolute()
     if folder.is_file():
-        raise InputError(f"{folder} is a file. Give --out a folder.")
+        raise InputError(f"{folder} is a file. Give `out` a folder.")
     record, existed = folder / f".habitatrf-{command}.json", folder.exists()
     try:
         with scratch_beside(record) as scratch:
@@ -104,7 +104,7 @@ def writing_into(folder: PathLike, command: str) -> Iterator[Path]:
             if taken := [name for name in names if (folder / name).exists() and name not in ours]:
                 raise InputError(
                     f"{folder / taken[0]} is not from `habitatrf {command}`, or was edited. Move "
-                    "it, or choose another --out."
+                    "it, or choose another `out`."
                 )
             stamps = {name: stamp(scratch / name) for name in names}
             for entry in [entry for entry in folder.iterdir() if entry.name in ours]:

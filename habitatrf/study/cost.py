@@ -62,7 +62,7 @@ def estimate_cost(run: Run, stages: Collection[str]) -> Cost:
         raise InputError(
             f"{trees if 4 * model > disk else resolution}, and the run needs about "
             f"{format_bytes(disk)} of disk, but {run.folder} has {format_bytes(free)}. Change "
-            "that setting, or choose another --out."
+            "that setting, or choose another `out`."
         )
     if tasks > _MOST_TASKS:
         raise InputError(
@@ -77,7 +77,7 @@ def estimate_cost(run: Run, stages: Collection[str]) -> Cost:
         )
         raise InputError(
             f"{cause}: the run needs about {format_bytes(cost.memory)} of memory, and this machine "
-            f"has {format_bytes(MEMORY_LIMIT)}. Lower that setting or --workers."
+            f"has {format_bytes(MEMORY_LIMIT)}. Lower that setting or use fewer `workers`."
         )
     return cost
 

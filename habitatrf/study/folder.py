@@ -42,14 +42,14 @@ class RunFolder:
     def require_ours(self, stages: list[Stage]) -> None:
         """Refuse a folder in which a run would replace files that no run wrote."""
         if self.path.is_file():
-            raise InputError(f"{self.path} is a file. Give --out a folder.")
+            raise InputError(f"{self.path} is a file. Give `out` a folder.")
         if (self.path / WORK).is_dir() or self._has_our_summary():
             return
         for name in (SUMMARY, *(name for stage in stages for name in stage.outputs)):
             if (self.path / name).exists():
                 raise InputError(
                     f"{self.path / name} is not from a habitatrf run. Move it, or choose another "
-                    "--out."
+                    "`out`."
                 )
 
     @contextmanager
@@ -61,7 +61,7 @@ class RunFolder:
             lock.acquire()
         except Timeout:
             raise InputError(
-                f"Another run is using {self.path}. Wait for it, or choose another --out."
+                f"Another run is using {self.path}. Wait for it, or choose another `out`."
             ) from None
         try:
             for place in (self.path, self.path / WORK):

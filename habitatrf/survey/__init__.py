@@ -3,11 +3,13 @@
 from habitatrf.survey.design.allocation import allocate_sites
 from habitatrf.survey.design.sites import draw_sites
 from habitatrf.survey.estimation.census_stages import census_samples, census_strata
+from habitatrf.survey.estimation.estimate import Estimate
 from habitatrf.survey.estimation.total import estimate_total
 from habitatrf.survey.placement import place_sites
 from habitatrf.survey.strata_map import strata_areas
 
 __all__ = [
+    "Estimate",
     "allocate_sites",
     "census_samples",
     "census_strata",

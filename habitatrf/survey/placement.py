@@ -39,8 +39,8 @@ def place_sites(
         refuse_rows(
             sites,
             outside,
-            f"in no stratum of {strata.source}. Check the coordinates, or set drop_outside "
-            "(--drop-outside) to go on without such sites.",
+            f"in no stratum of {strata.source}. Check the coordinates, or set `drop_outside` "
+            "to go on without such sites.",
         )
     elif outside.any():
         warn(f"{name_rows(sites, outside)}: {outside.sum():,} in no stratum, and so not used.")

@@ -103,6 +103,6 @@ def _usual_station(table: pd.DataFrame) -> list[str]:
     if not all(has_column(table, name) for name in STATION):
         raise InputError(
             f"{source_of(table)}: name the columns that identify a station, as in "
-            "--station year --station dive."
+            '`station = ["year", "dive"]`.'
         )
     return [*STATION, *["REGION"] * has_column(table, "REGION")]

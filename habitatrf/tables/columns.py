@@ -7,11 +7,10 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 
-from habitatrf.errors import InputError, listing, suggest, warn
+from habitatrf.errors import InputError, listing, setting, suggest, warn
 from habitatrf.tables.parsing.dates import read_dates
 from habitatrf.tables.parsing.missing import NO_VALUE
 from habitatrf.tables.parsing.numbers import MARKS, parse_number, read_numbers, settle
-from habitatrf.tables.table_options import how_to_set
 
 _PRESENCE = {
     **dict.fromkeys(("1", "1.0", "yes", "y", "true", "t", "present", "presence", "p"), 1.0),
@@ -116,7 +115,7 @@ def _numbers_from_text(table: pd.DataFrame, name: str, texts: pd.Series) -> pd.S
         unclear = distinct[readings["."] != readings[","]].iloc[0]
         raise InputError(
             f"{name_rows(table, texts == unclear)}: {name} is {unclear!r}, which could be a "
-            f'decimal or thousands. Set {how_to_set("decimal", ",")} or ".".'
+            f'decimal or thousands. Set {setting("decimal", ",")} or ".".'
         )
     parsed = texts.map(dict(zip(distinct, values, strict=True))).astype(float)
     refuse_rows(table, np.isinf(parsed), f"{name} is infinite. Correct it, or leave it blank.")
@@ -196,7 +195,7 @@ def dates(table: pd.DataFrame, name: str) -> pd.Series:
         unclear = next(text for text in best if best[text] != other[text])
         raise InputError(
             f"{name_rows(table, texts == unclear)}: {name} is {unclear!r}, and no row shows "
-            f"whether the day or the month is first. Set {how_to_set('date_order', 'dmy')} "
+            f"whether the day or the month is first. Set {setting('date_order', 'dmy')} "
             'or "mdy".'
         )
     return texts.map(best).astype("datetime64[s]")

@@ -74,7 +74,7 @@ def test_wide_and_long_tables_agree_with_statsmodels(wide):
 
 def test_a_blank_catch_is_no_zero_unless_the_user_says_so(wide):
     gappy = wide.assign(gag=wide["gag"].replace(0, np.nan))
-    with pytest.raises(hrf.InputError, match="--blank-is-zero"):
+    with pytest.raises(hrf.InputError, match="`blank_is_zero`"):
         hrf.select_trips(gappy, "snapper")
     assert (
         hrf.select_trips(gappy, "snapper", blank_is_zero=True).deviance

@@ -89,7 +89,7 @@ def test_excel_and_parquet(tmp_path):
     assert_is_clean(hrf.read_table(tmp_path / "table.xlsx"))
     with pd.ExcelWriter(tmp_path / "table.xlsx", mode="a") as book:
         table[:2].to_excel(book, sheet_name="2025", index=False)
-    with pytest.raises(hrf.InputError, match="--sheet"):
+    with pytest.raises(hrf.InputError, match="`sheet"):
         hrf.read_table(tmp_path / "table.xlsx")
     assert len(hrf.read_table(tmp_path / "table.xlsx", sheet="2025")) == 2
 
@@ -102,9 +102,9 @@ def test_errors_name_the_row_that_a_spreadsheet_shows(tmp_path):
 
 def test_what_is_truly_ambiguous_names_its_option(tmp_path):
     path = saved(tmp_path, "day\tfish\n01/02/2024\t1,234\n03/04/2024\t5\n")
-    with pytest.raises(hrf.InputError, match="--date-order"):
+    with pytest.raises(hrf.InputError, match="`date_order"):
         dates(hrf.read_table(path), "day")
-    with pytest.raises(hrf.InputError, match="--decimal"):
+    with pytest.raises(hrf.InputError, match="`decimal"):
         numbers(hrf.read_table(path), "fish")
     table = hrf.read_table(path, date_order="dmy", decimal=",")
     assert (table["day"][0].month, table["fish"][0]) == (2, 1.234)

@@ -5,11 +5,10 @@ import re
 import numpy as np
 import pandas as pd
 
-from habitatrf.errors import InputError, listing, warn
+from habitatrf.errors import InputError, listing, setting, warn
 from habitatrf.io.tabular.cells import Cells
 from habitatrf.io.tabular.header import Shape, is_figure, is_units
 from habitatrf.tables.parsing.numbers import MARKS, parse_number
-from habitatrf.tables.table_options import how_to_set
 
 _TOTAL = r"(?i)((grand |sub-? ?)?totals?|sum|summe|gesamt|.+ total|total (for|of|all) .+):?"
 _SUMMARY = re.compile(rf"{_TOTAL}|(mean|average|avg):?")
@@ -134,7 +133,7 @@ def _check_widths(cells: Cells, header: int, records: np.ndarray) -> None:
         raise InputError(
             f"{cells.source}, row {number}: {widths[number]} fields, under a header of {named} in "
             f"row {header}. Put quotes around values that hold {cells.delimiter!r}, name every "
-            f"column, or set header_row or {how_to_set('delimiter', ';')}."
+            f"column, or set `header_row` or {setting('delimiter', ';')}."
         )
     last_named = np.flatnonzero(cells.text.loc[header] != "")[-1] + 1
     short = widths.index[widths < last_named]

@@ -7,10 +7,9 @@ from itertools import pairwise
 
 import numpy as np
 
-from habitatrf.errors import InputError, warn
+from habitatrf.errors import InputError, setting, warn
 from habitatrf.io.tabular.cells import Cells
 from habitatrf.tables.parsing.missing import NO_VALUE
-from habitatrf.tables.table_options import how_to_set
 
 _SAMPLE_ROWS = 200
 _FIGURES = re.compile(r"[-+−(]?[NSEW]?\s*[.,]?\d[-+−\d\s.,:/°º'’′\"″)eETZ]*[NSW]?")
@@ -79,7 +78,7 @@ def find_header(cells: Cells, filled: np.ndarray, given: int | None) -> tuple[in
         if not place or not shape.is_named_by(rows[0]):
             raise InputError(
                 f"{cells.source}: found no header above the data in row {numbers[place]}. Add a "
-                f"row of column names, or set {how_to_set('header_row', int(numbers[0]))}."
+                f"row of column names, or set {setting('header_row', int(numbers[0]))}."
             )
         place = 0  # a header with fewer names than there are columns
     return int(numbers[place]), shape

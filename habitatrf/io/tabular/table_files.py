@@ -11,7 +11,7 @@ import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
 
-from habitatrf.errors import InputError, note, require_choice, warn
+from habitatrf.errors import InputError, note, require_choice, setting, warn
 from habitatrf.io.archives import GZIP, ZIP, gunzip, unzip_table, zip_members
 from habitatrf.io.files import PathLike, existing, replacing
 from habitatrf.io.size_limits import require_within_limit
@@ -24,7 +24,6 @@ from habitatrf.io.tabular.workbooks import OLD_EXCEL, read_sheet
 from habitatrf.io.text import decode_text
 from habitatrf.tables.parsing.dates import ORDERS
 from habitatrf.tables.parsing.numbers import MARKS, lone_mark, lone_mark_meanings
-from habitatrf.tables.table_options import how_to_set
 
 _PARQUET = b"PAR1"
 _LABELS = ("dataset", "stratum", "region", "forest", "covariate", "level", "first", "second")
@@ -82,7 +81,7 @@ def _read_cells(
         require_within_limit(source, sum(zip_members(content, source).values()), "bytes of table")
     if content.startswith((ZIP, OLD_EXCEL)):
         return read_sheet(content, source, sheet)
-    remedy = f"Save it as UTF-8, or name its encoding, as in {how_to_set('encoding', 'cp1250')}."
+    remedy = f"Save it as UTF-8, or name its encoding, as in {setting('encoding', 'cp1250')}."
     return split_text(decode_text(content, source, encoding, remedy=remedy), source, delimiter)
 
 
@@ -139,7 +138,7 @@ def _settle_marks(columns: dict[str, Column], cells: Cells) -> dict[str, str]:
         )
         warn(
             f"{cells.source}, column {name}: {example.iloc[0]} could be a decimal or thousands, "
-            f'and is {outcome}. To settle it, set {how_to_set("decimal", ",")} or ".".'
+            f'and is {outcome}. To settle it, set {setting("decimal", ",")} or ".".'
         )
     return meanings
 

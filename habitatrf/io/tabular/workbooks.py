@@ -10,10 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from habitatrf.errors import InputError, note, suggest
+from habitatrf.errors import InputError, note, setting, suggest
 from habitatrf.io.size_limits import require_within_limit
 from habitatrf.io.tabular.cells import Cells, tabulate
-from habitatrf.tables.table_options import how_to_set
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 Rows = list[Sequence[Any]]
@@ -82,7 +81,7 @@ def _choose_sheet(book: _Workbook | _OldWorkbook, source: str, sheet: str | None
     if len(tables) > 1 and best:
         raise InputError(
             f"{source} has tables on several sheets: {', '.join(tables)}. "
-            f"Name one, as in {how_to_set('sheet', tables[0])}."
+            f"Name one, as in {setting('sheet', tables[0])}."
         )
     if len(likeness) > 1:
         note(f"{source}: read the sheet {tables[0]}; the others look like notes.")

@@ -8,7 +8,7 @@ from typing import Any, TypeVar
 
 from pydantic import ValidationError
 
-from habitatrf.errors import InputError, suggest
+from habitatrf.errors import InputError, setting, suggest
 from habitatrf.io.files import PathLike, existing, read_text, require_version
 from habitatrf.study.settings.section import Section
 from habitatrf.study.settings.study_file import FORMAT_VERSION, Study
@@ -58,7 +58,7 @@ def checked(
 def _apply(content: dict[str, Any], override: str) -> None:
     key, equals, text = (part.strip() for part in override.partition("="))
     if not (key and equals):
-        raise InputError(f"--set {override}: write KEY=VALUE, such as forest.n_trees=100.")
+        raise InputError(f"{setting('overrides', override)}: write it as forest.n_trees=100.")
     try:
         value = tomllib.loads(f"value = {text}")["value"]
     except tomllib.TOMLDecodeError:
@@ -74,7 +74,7 @@ def _apply(content: dict[str, Any], override: str) -> None:
             break
     if not isinstance(place, dict):
         raise InputError(
-            f"--set {override}: {'.'.join(parents)} is not a section. "
+            f"{setting('overrides', override)}: {'.'.join(parents)} is not a section. "
             "Number the items of a list from 1, as in observations.1.count."
         )
     if text:

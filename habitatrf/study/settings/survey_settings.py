@@ -30,7 +30,7 @@ class DesignSettings(Section):
     @model_validator(mode="after")
     def _one_goal(self) -> Self:
         if [self.sites, self.target_cv, self.budget].count(None) != 2:
-            raise ValueError("set one of sites (--sites), target_cv (--target-cv) and budget.")
+            raise ValueError("set one of `sites`, `target_cv` and `budget`.")
         return self
 
 

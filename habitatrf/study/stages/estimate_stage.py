@@ -56,7 +56,7 @@ def estimate_survey(
         samples, rejected = read_samples(settings, strata_map, drop_outside=settings.drop_outside)
     if has_column(samples, "SPECIES_CD") and has_column(strata, "NTOT"):
         raise InputError(
-            f'{settings.path} is a visual census. Name one, as in --species "OCY CHRY".'
+            f'{settings.path} is a visual census. Name one, as in `species = "OCY CHRY"`.'
         )
     if not (settings.on_structures and structures):
         return estimate_total(samples, strata, estimator, **options), rejected

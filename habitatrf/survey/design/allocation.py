@@ -104,7 +104,7 @@ def _check_request(
 ) -> None:
     require_choice("allocation", method, METHODS)
     if [sites, target_cv, budget].count(None) != 2:
-        raise InputError("Give one of sites (--sites), target_cv (--target-cv) and budget.")
+        raise InputError("Give one of `sites`, `target_cv` and `budget`.")
     if sites is not None and not (isinstance(sites, int | float | np.number) and sites % 1 == 0):
         raise InputError(f"sites = {sites!r} must be a whole number.")
     if target_cv is not None and not 0 < target_cv < 1:
@@ -122,7 +122,7 @@ def _costs(
     if needed and len(lacking := names["stratum"][~(np.isfinite(costs) & (costs > 0))]):
         raise InputError(
             f"A site in {listing(lacking, 5)} needs a cost above zero. Give the strata a column "
-            'cost, or set it by pattern: --cost "*=1" --cost "*100-160 m*=3".'
+            'cost, or set it by pattern: `cost = {"*": 1, "*100-160 m*": 3}`.'
         )
     return costs.to_numpy()
 
@@ -145,8 +145,8 @@ def _weights(
         weights = weights * expected["sd"].to_numpy()
     elif method == "neyman":
         raise InputError(
-            "Neyman allocation needs pilot counts (--pilot), the predicted probability "
-            "(--probability), or a column sd in the strata."
+            "Neyman allocation needs `pilot` counts, the predicted `probability`, "
+            "or a column sd in the strata."
         )
     elif method == "cost":
         note("With no pilot counts or probability, all strata are taken to vary alike.")
@@ -163,7 +163,7 @@ def _sites_for_cv(
     best = cv_of(shares.allot(possible[-1]))
     if not np.isfinite(best):
         raise InputError(
-            "target_cv needs pilot counts (--pilot), the predicted probability (--probability), "
+            "`target_cv` needs `pilot` counts, the predicted `probability`, "
             "or the columns density and sd in the strata."
         )
     if best > target:

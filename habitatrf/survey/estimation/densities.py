@@ -78,7 +78,7 @@ def _settle_single_samples(
     if rule is None:
         warn(
             f"{which}, so neither that stratum nor any sum with it has an SE. Merge it, or set "
-            'single_sample (--single-sample) to "conservative" (a CV of 100%), "average" (as '
+            '`single_sample` to "conservative" (a CV of 100%), "average" (as '
             'variable as the other strata) or "zero" (no variance).'
         )
         return densities

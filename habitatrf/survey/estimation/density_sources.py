@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from habitatrf.errors import InputError, listing, require_choice, warn
+from habitatrf.errors import InputError, listing, require_choice, setting, warn
 from habitatrf.survey.fields import matching, overridden
 
 UNSAMPLED_RULES = ("error", "leave_out")
@@ -101,8 +101,8 @@ def _unsampled_error(strata: pd.DataFrame, lacking: np.ndarray) -> InputError:
     first = strata["stratum"][lacking].iloc[0]
     return InputError(
         f"No samples in {listing(full_names(strata)[lacking], 20)}. For each, choose one: "
-        f'substitute another stratum\'s density (--substitute "{first}=OTHER"), merge it with '
-        f'another (--merge "{first}=OTHER"), or leave it out and have the area left out '
-        f'reported (--leave-out "{first}", or --unsampled leave_out for all). In Python and in a '
-        "study file these are substitute, merge, leave_out and unsampled."
+        f"substitute another stratum's density ({setting('substitute', {first: 'OTHER'})}), merge "
+        f"it with another ({setting('merge', {first: 'OTHER'})}), or leave it out and have the "
+        f"area left out reported ({setting('leave_out', first)}, or "
+        f"{setting('unsampled', 'leave_out')} for all)."
     )

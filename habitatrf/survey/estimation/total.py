@@ -101,7 +101,7 @@ def _default_year(tables: list[pd.DataFrame], strata: pd.DataFrame) -> str | Non
         if (years := optional_labels(table, "year")).nunique() > 1:
             warn(
                 f"{source_of(table)}: the years {listing(sorted(years.dropna().unique()))} are "
-                'pooled into one estimate. For one a year, set year = "year" (--year year).'
+                'pooled into one estimate. For one a year, set `year = "year"`.'
             )
     return None
 
