@@ -17,7 +17,7 @@ _display: ContextVar[tuple[Console, Callable[[str], None]] | None] = ContextVar(
 @contextmanager
 def show_progress(console: Console | None, show: Callable[[str], None] = print) -> Iterator[None]:
     """Draw bars on `console`, and hand announced warnings to `show`. None hides both again."""
-    token = _display.set(console and (console, cache(show)))
+    token = _display.set((console, cache(show)) if console else None)
     try:
         yield
     finally:

@@ -169,7 +169,7 @@ class Runner:
         if last not in wanted:
             raise InputError(
                 f"The study file does not ask for the {last} stage. Add the section [{last}]"
-                + (", or give `sites`." if last == "design" else ".")
+                + (", with `sites` in it." if last == "design" else ".")
             )
         names = {last}
         for stage in reversed(wanted.values()):

@@ -27,7 +27,7 @@ from habitatrf.survey.measures import KINDS
 TABLE, _BY_STRATUM, _PLOT = "estimate.csv", "estimate_by_stratum.csv", "estimate.png"
 _ESTIMATORS, _CLASSES = "estimate_by_estimator.csv", "estimate_without_classes.csv"
 _LEFT_OUT, _REJECTED = "estimate_left_out.csv", "estimate_rejected.csv"
-OUTPUTS = (TABLE, _BY_STRATUM, _PLOT, _ESTIMATORS, _CLASSES, _LEFT_OUT, _REJECTED)
+OUTPUTS: tuple[str, ...] = (TABLE, _BY_STRATUM, _PLOT, _ESTIMATORS, _CLASSES, _LEFT_OUT, _REJECTED)
 _MOST_BARS = 45
 _PERCENTAGES = {
     "cv": "CV %",
