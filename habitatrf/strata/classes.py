@@ -15,8 +15,20 @@ CLASS_COLOURS = ("#9ecae1", "#fdb863", "#b2182b")  # apart in lightness too, for
 def classify(probability: xr.DataArray, cutoffs: Sequence[float]) -> xr.DataArray:
     """Lazily, 1 (low), 2 (medium) or 3 (high) for each cell, and 0 where there is no probability.
 
-    A probability equal to a cutoff is in the higher class.
+    Parameters
+    ----------
+    probability : xarray.DataArray
+        The map.
+    cutoffs : sequence of float
+        Two rising values from 0 to 1. A probability equal to a cutoff is in the higher class.
 
+    Returns
+    -------
+    xarray.DataArray
+        The classes, with their names and colours in its attrs.
+
+    Examples
+    --------
     >>> classify(xr.DataArray([0.1, 0.3, 0.9, np.nan]), (0.3, 0.7)).values.tolist()
     [1, 2, 3, 0]
     """

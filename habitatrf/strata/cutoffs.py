@@ -22,19 +22,48 @@ Pair = tuple[float, float]
 
 @dataclass(frozen=True)
 class CutoffFit:
-    """The model `P(class <= k) = expit(zeta[k] - slope * x)`, and the cutoffs read from it."""
+    """The model `P(class <= k) = expit(zeta[k] - slope * x)`, and the cutoffs read from it.
+
+    Attributes
+    ----------
+    cutoffs : tuple of float
+        The probabilities that part low from medium, and medium from high.
+    intervals : tuple
+        The lower and upper 95% limit of each cutoff.
+    slope : float
+        On x, which is the probability's logit, or under the rule "intercept" the probability.
+    zeta : tuple of float
+        The two intercepts.
+    class_sizes : tuple of int
+        The number of sites with low, medium and high counts.
+    bins, rule : str
+        As given to `fit_cutoffs`.
+    classes : numpy.ndarray
+        Each site's class of count, 1 to 3.
+    """
 
     cutoffs: Pair
-    intervals: tuple[Pair, Pair]  # 95%, for each cutoff
+    intervals: tuple[Pair, Pair]
     slope: float
     zeta: Pair
     class_sizes: tuple[int, ...]
     bins: str
     rule: str
-    classes: np.ndarray = field(repr=False, compare=False)  # 1 to 3, for each site
+    classes: np.ndarray = field(repr=False, compare=False)
 
     def class_probabilities(self, probability: ArrayLike) -> np.ndarray:
-        """The chance of a low, medium and high count, in three columns."""
+        """The chance of a low, a medium and a high count.
+
+        Parameters
+        ----------
+        probability : array_like
+            Predicted probabilities of presence.
+
+        Returns
+        -------
+        numpy.ndarray
+            A row for each, and three columns that add up to 1.
+        """
         predictor = _predictor(np.atleast_1d(np.asarray(probability, dtype=float)), self.rule)
         at_most = expit(np.array(self.zeta) - self.slope * predictor[:, None])
         return np.diff(at_most, axis=1, prepend=0, append=1)
@@ -45,9 +74,24 @@ def fit_cutoffs(
 ) -> CutoffFit:
     """Find the probabilities that part low from medium, and medium from high counts.
 
-    Positive counts are clustered in three, on the "log" or "raw" scale, and the classes are
-    regressed on the probability. "crossing" gives the probability at which a higher class
-    becomes more likely than not; "intercept" transforms the model's intercepts back.
+    Positive counts are clustered in three, and the classes are regressed on the probability.
+
+    Parameters
+    ----------
+    probability : array_like
+        Each site's predicted probability; held out, if the site trained the model.
+    counts : array_like
+        What was counted there.
+    bins : {"log", "raw"}, default "log"
+        The scale on which counts are clustered.
+    rule : {"crossing", "intercept"}, default "crossing"
+        "crossing" gives the probability at which a higher class becomes more likely than not;
+        "intercept" transforms the model's intercepts back.
+
+    Returns
+    -------
+    CutoffFit
+        The cutoffs, their intervals and the model.
     """
     require_choice("bins", bins, ("log", "raw"))
     require_choice("rule", rule, CALIBRATED_RULES)

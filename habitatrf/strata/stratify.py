@@ -27,11 +27,22 @@ _AREA_UNIT = 1e-4  # m². Sums of whole units are exact, so they do not depend o
 
 @dataclass(frozen=True)
 class Strata:
-    """`map` is lazy, with 0 outside every stratum. `table` has a row for each stratum with area."""
+    """What `stratify` returns.
+
+    Attributes
+    ----------
+    map : xarray.DataArray
+        Each cell's stratum code, lazily, with 0 outside every stratum.
+    table : pandas.DataFrame
+        `code`, `stratum`, `region`, `depth`, `habitat`, `cells` and `area_km2` of each stratum
+        that has area.
+    class_areas_km2 : dict
+        Each class's area on the whole class map, inside the strata or not.
+    """
 
     map: xr.DataArray
     table: pd.DataFrame
-    class_areas_km2: dict[str, float]  # of the whole class map, inside the strata or not
+    class_areas_km2: dict[str, float]
 
 
 def stratify(
@@ -44,9 +55,26 @@ def stratify(
 ) -> Strata:
     """Cross a class map with regions and depth bands, and measure each stratum's true area.
 
-    `regions` are polygons, labelled by their column `name`. `breaks` such as (10, 40, 100, 160)
-    cut `depth` into bands; each holds its shallow limit, and the last its deep limit too.
     The areas take one pass over the maps, so save and reopen a costly class map first.
+
+    Parameters
+    ----------
+    classes : xarray.DataArray
+        What `classify` returns.
+    regions : path or geopandas.GeoDataFrame, optional
+        Polygons. Where they overlap, the first listed wins.
+    name : str, default "name"
+        Their column of names.
+    depth : xarray.DataArray, optional
+        Metres, positive down, on the class map's frame.
+    breaks : sequence of float, optional
+        Depths such as (10, 40, 100, 160) that cut `depth` into bands. Each band holds its shallow
+        limit, and the last its deep limit too.
+
+    Returns
+    -------
+    Strata
+        The map of codes and their table.
     """
     frame = Frame.of(classes)
     if regions is not None and not isinstance(regions, Regions):

@@ -14,9 +14,23 @@ def design_thresholds(
 ) -> tuple[float, float]:
     """Two thresholds on held-out probabilities. t is where sensitivity + specificity peaks.
 
-    "nested" takes that maximum again among the samples below t, and among those from t up.
-    "mirror" takes t and 1 - t.
+    Parameters
+    ----------
+    probability : array_like
+        Each sample's held-out probability.
+    presence : array_like
+        Its presence or count; anything above 0 is a presence.
+    rule : {"nested", "mirror"}, default "nested"
+        "nested" takes that maximum again among the samples below t, and among those from t up.
+        "mirror" takes t and 1 - t.
 
+    Returns
+    -------
+    tuple of float
+        The lower and the upper threshold.
+
+    Examples
+    --------
     >>> design_thresholds([0.1, 0.2, 0.75, 0.9], [0, 0, 1, 1], rule="mirror")
     (0.25, 0.75)
     """

@@ -27,7 +27,19 @@ def place_sites(
 ) -> gpd.GeoDataFrame:
     """The sites, with the `stratum` that each lies in on the map, in place of any they had.
 
-    A site in no stratum is an error, unless `drop_outside`.
+    Parameters
+    ----------
+    sites : geopandas.GeoDataFrame
+        Points in any CRS.
+    strata : path, Strata or xarray.DataArray
+        strata.tif, what `stratify` returns, or a layer of codes.
+    drop_outside : bool, default False
+        Go on without sites that lie in no stratum. Otherwise they are an error.
+
+    Returns
+    -------
+    geopandas.GeoDataFrame
+        The sites that lie in a stratum, with its name.
     """
     if not isinstance(sites, gpd.GeoDataFrame):
         raise InputError("The sites need coordinates. Read them with habitatrf.read_points.")

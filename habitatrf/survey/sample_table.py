@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import listing, note, suggest
+from habitatrf.survey.estimation.estimators import ESTIMATORS
 from habitatrf.survey.fields import optional_amounts, optional_labels
 from habitatrf.survey.measures import (
     AREA,
@@ -67,7 +68,8 @@ def read_samples(
     blocks = optional_labels(table, columns.block)
     refuse_rows(
         table,
-        blocks.isna() & (own["estimator"] == "two_stage").to_numpy(),
+        blocks.isna()
+        & np.array([ESTIMATORS[name].needs_blocks for name in own["estimator"]], bool),
         f"the two-stage estimator needs each station's {columns.block}. Fill it in, or set block "
         "to the column that has it.",
     )
@@ -87,10 +89,10 @@ def _efforts(table: pd.DataFrame, strata: pd.DataFrame, columns: SampleColumns) 
     efforts = np.ones(len(table))
     for kind in strata["kind"].unique():
         chosen = (strata["kind"] == kind).to_numpy()
-        per_unit = kind == BARE_AREA and (strata["estimator"][chosen] == "mean_per_unit").all()
+        needed = any(ESTIMATORS[name].needs_effort for name in strata["estimator"][chosen].unique())
         if kind in measures:
             efforts[chosen] = positive_efforts(table[chosen], measures[kind])
-        elif kind == STRUCTURES or (per_unit and not measures):
+        elif kind == STRUCTURES or (kind == BARE_AREA and not needed and not measures):
             note(f"{source_of(table)}: a sample with no size is one whole structure or unit.")
         else:
             refuse_rows(table, chosen, _MISSING_EFFORT[kind])

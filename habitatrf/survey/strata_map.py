@@ -168,7 +168,20 @@ class StrataMap:
 
 
 def strata_areas(path: PathLike, *, probability: PathLike | None = None) -> pd.DataFrame:
-    """The strata of a raster with their true areas, and their mean of a `probability` raster."""
+    """The strata of a raster, with their true areas.
+
+    Parameters
+    ----------
+    path : path
+        A raster of whole-number codes, such as strata.tif. A CSV of the same name describes them.
+    probability : path, optional
+        A raster of probabilities on the same grid, to average over each stratum.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `code`, `stratum`, `cells`, `area_km2` and, if asked for, `probability`.
+    """
     return StrataMap.open(path, probability=probability).table
 
 

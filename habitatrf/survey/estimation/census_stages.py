@@ -20,7 +20,19 @@ _STRATUM = ("REGION", "STRAT", "PROT")
 def census_samples(table: pd.DataFrame, species: str, *, occurrence: bool = False) -> pd.DataFrame:
     """One row a station, from one row a station, species and length.
 
-    With `occurrence`, the count is 1 where the species was seen.
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A Reef Visual Census sample file.
+    species : str
+        A code of its column SPECIES_CD, such as "OCY CHRY".
+    occurrence : bool, default False
+        Count 1 where the species was seen, in place of its number.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `year`, `stratum`, `block`, `count` and `area_m2`, for `estimate_total`.
     """
     stations = sum_to_stations(table, species)
     counts = stations[find_column(stations, "NUM")]
@@ -34,7 +46,18 @@ def census_samples(table: pd.DataFrame, species: str, *, occurrence: bool = Fals
 
 
 def census_strata(table: pd.DataFrame) -> pd.DataFrame:
-    """NTOT square blocks of GRID_SIZE metres a side. Other columns are kept, to group by."""
+    """A census's strata, with their sizes.
+
+    Parameters
+    ----------
+    table : pandas.DataFrame
+        A Reef Visual Census stratum file. A stratum is NTOT square blocks, of GRID_SIZE metres.
+
+    Returns
+    -------
+    pandas.DataFrame
+        `year`, `stratum`, `blocks` and `area_m2`, and the other columns to group by.
+    """
     blocks, side = numbers(table, "NTOT"), numbers(table, "GRID_SIZE")
     refuse_rows(table, ~((blocks > 0) & (side > 0)), "NTOT and GRID_SIZE must be above zero.")
     names = _names(table)

@@ -8,7 +8,7 @@ import pandas as pd
 
 from habitatrf.errors import InputError, collect_messages
 from habitatrf.survey.estimation.density_sources import LEFT_OUT
-from habitatrf.survey.estimation.estimators import ONE_STAGE
+from habitatrf.survey.estimation.estimators import ESTIMATORS
 from habitatrf.survey.estimation.expansion import Survey, Totals, expand
 from habitatrf.survey.fields import optional_labels
 from habitatrf.survey.measures import AREA, BARE_AREA
@@ -23,7 +23,7 @@ AT_RANDOM = "without, had sites been spread at random"
 def compare_estimators(survey: Survey) -> pd.DataFrame:
     with collect_messages():
         cases = {"as chosen": _yearly(expand(survey))}
-        for estimator in ONE_STAGE:
+        for estimator in (name for name, own in ESTIMATORS.items() if not own.needs_blocks):
             alike = replace(survey, strata=survey.strata.assign(estimator=estimator))
             cases[estimator] = _yearly(expand(alike))
     return _side_by_side(cases, "estimator")

@@ -7,7 +7,7 @@ import pandas as pd
 
 from habitatrf.errors import InputError, listing, require_choice, warn
 from habitatrf.survey.estimation.density_sources import full_names
-from habitatrf.survey.estimation.estimators import Density, one_stage, two_stage
+from habitatrf.survey.estimation.estimators import ESTIMATORS, Density, Pool
 
 SINGLE_SAMPLE_RULES = ("conservative", "average", "zero")
 
@@ -23,9 +23,13 @@ def source_densities(
     sources = strata["source"].to_numpy()[samples["place"]]
     rows = {}
     for source, own in samples.groupby(sources):
-        estimator = strata["estimator"][source]
-        density = _density(names[source], estimator, own, *pools.loc[source])
-        rows[source] = asdict(density) | {"estimator": estimator}
+        estimator, pool = strata["estimator"][source], Pool(names[source], own, *pools.loc[source])
+        if (covered := own["effort"].sum() / pool.extent) > 1 + 1e-9:
+            raise InputError(
+                f"The samples of {pool.name} cover {covered:,.3g} times its size. Check the units "
+                "of both tables, and that each sample has one row."
+            )
+        rows[source] = asdict(ESTIMATORS[estimator].density(pool)) | {"estimator": estimator}
     for place, stratum in strata[strata["known_total"].notna()].iterrows():
         value, error = stratum[["known_total", "known_se"]] / stratum["extent"]
         rows[place] = asdict(Density(value, error**2, 0, np.nan)) | {"estimator": "known"}
@@ -36,36 +40,6 @@ def source_densities(
             "there is not certainty: fish that were missed are in no total and no interval."
         )
     return _settle_single_samples(densities, names, single_sample)
-
-
-def _density(
-    name: str, estimator: str, samples: pd.DataFrame, extent: float, all_blocks: float
-) -> Density:
-    counts, efforts, weights = (samples[key].to_numpy() for key in ("count", "effort", "weight"))
-    if efforts.sum() > extent * (1 + 1e-9):
-        raise InputError(
-            f"The samples of {name} cover {efforts.sum() / extent:,.3g} times its size. Check the "
-            "units of both tables, and that each sample has one row."
-        )
-    if estimator == "two_stage":
-        blocks = samples.groupby(["place", "block"]).ngroup().to_numpy()
-        if not all_blocks > blocks.max():
-            raise InputError(
-                f"{name} has {blocks.max() + 1} sampled blocks. The two-stage estimator needs "
-                "the number of all its blocks, in the strata's column blocks."
-            )
-        if np.isfinite(weights).any():
-            warn("The two-stage estimator does not use inclusion probabilities.")
-        return two_stage(counts, efforts, blocks, extent, all_blocks)
-    if np.isnan(weights).all():
-        weights = np.ones(len(samples))
-    elif np.isnan(weights).any():
-        raise InputError(f"merge: only some sites of {name} have an inclusion_probability.")
-    if estimator == "mean_per_unit" and np.ptp(efforts) > 1e-6 * efforts.mean():
-        warn('mean_per_unit is meant for samples of one size, and these differ. Use "ratio".')
-    if samples["block"].dropna().duplicated().any():
-        warn('Samples that share a block are taken as independent. Use "two_stage" if not.')
-    return one_stage(estimator, counts, efforts, weights, extent)
 
 
 def _settle_single_samples(

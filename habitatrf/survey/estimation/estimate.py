@@ -28,7 +28,20 @@ _DENSITY_UNITS = {
 class Estimate:
     """What `estimate_total` returns. Every CV is a fraction, and every interval is 95%.
 
-    `total`, `se`, `cv`, `lower`, `upper` and `worst_cv` are those of all strata together.
+    The six numbers are those of all strata together. With several years, use `by("year")`.
+
+    Attributes
+    ----------
+    total : float
+        The abundance, in the unit of the counts.
+    se, cv : float
+        Its standard error, and that over the total. NaN while a stratum has one sample.
+    lower, upper : float
+        Its lognormal interval, widened by Student's t on Satterthwaite's degrees of freedom.
+    worst_cv : float
+        The CV with each stratum's variance multiplied by its `design_effect`.
+    years : list of str
+        The years that have an estimate; empty for a survey without years.
     """
 
     def __init__(self, survey: Survey, density_per: str | None = None) -> None:
@@ -84,12 +97,35 @@ class Estimate:
         return list(self._survey.groups.columns)
 
     def by(self, *columns: str) -> pd.DataFrame:
-        """Sums over the strata that agree in these columns. Years are never added together."""
+        """Sums over the strata that agree in some columns. Years are never added together.
+
+        Parameters
+        ----------
+        *columns : str
+            Any of `groupings`, "stratum" and "year". With none, all strata make one sum.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each group: its size, `n`, `density`, `total`, `se`, `cv`, `lower`, `upper`
+            and `flags`.
+        """
         keys = self._keys(columns)
         return self._frame([self._sum(keys, at, keys.shape[1]) for at in _groups(keys)])
 
     def table(self, *columns: str) -> pd.DataFrame:
-        """As `by`, with a row "Total" to close each group: the layout of a published table."""
+        """As `by`, with a row "Total" to close each group: the layout of a published table.
+
+        Parameters
+        ----------
+        *columns : str
+            The columns to group by, the outermost first.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `by`.
+        """
         keys = self._keys(columns)
 
         def rows(at: np.ndarray, depth: int) -> list[dict[str, Any]]:
@@ -102,13 +138,24 @@ class Estimate:
         return self._frame(rows(np.arange(len(keys)), 0))
 
     def compare_estimators(self) -> pd.DataFrame:
-        """The total as chosen, and with each estimator in every stratum."""
+        """The total as chosen, and with each estimator in every stratum.
+
+        Returns
+        -------
+        pandas.DataFrame
+            `total`, `se`, `cv` and the relative `change` from the chosen total, by `estimator`.
+        """
         return compare_estimators(self._survey)
 
     def compare_classes(self) -> pd.DataFrame:
         """The total with and without the habitat classes, and the variance that they save.
 
-        It is empty if the strata have no column `habitat` that splits any of them.
+        Returns
+        -------
+        pandas.DataFrame
+            `total`, `se`, `cv` and `change` for each `analysis`. `variance_saved` is the share of
+            the variance that as many sites, spread at random over the classes, would have had.
+            It is empty if the strata have no column `habitat` that splits any of them.
         """
         return compare_classes(self._survey)
 

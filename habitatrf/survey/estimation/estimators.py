@@ -1,11 +1,25 @@
-"""A density and its variance, from the samples of one stratum."""
+"""The estimators: a density and its variance, from the samples of one stratum."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
+import pandas as pd
 
-ONE_STAGE = ("ratio", "mean_density", "mean_per_unit")
-ESTIMATORS = (*ONE_STAGE, "two_stage")
+from habitatrf.errors import InputError, warn
+
+
+@dataclass(frozen=True)
+class Pool:
+    """The samples of a stratum, or of several that are merged, and the size of it all."""
+
+    name: str
+    samples: pd.DataFrame  # as `read_samples` gives them
+    extent: float  # in the unit of effort
+    all_blocks: float
+
+    def columns(self, *names: str) -> list[np.ndarray]:
+        return [self.samples[name].to_numpy() for name in names]
 
 
 @dataclass(frozen=True)
@@ -18,43 +32,79 @@ class Density:
     spread: float  # the variance of a single sample
 
 
-def one_stage(
-    estimator: str, counts: np.ndarray, efforts: np.ndarray, weights: np.ndarray, extent: float
-) -> Density:
-    """A weighted ratio, linearised. With equal weights these are the textbook estimators.
+@dataclass(frozen=True)
+class Estimator:
+    density: Callable[[Pool], Density]
+    needs_blocks: bool = False
+    needs_effort: bool = True  # if not, a sample with no size is one unit of its stratum
 
-    >>> one_stage("ratio", np.array([2, 10]), np.array([1, 3]), np.ones(2), np.inf).value
-    3.0
-    """
-    n, shares = len(counts), weights / weights.sum()
-    mean_effort = shares @ efforts
-    if estimator == "mean_density":
-        value = shares @ (counts / efforts)
-        residuals = counts / efforts - value
-    else:
-        value = shares @ counts / mean_effort
-        expected = value * (efforts if estimator == "ratio" else mean_effort)
-        residuals = (counts - expected) / mean_effort
+
+def _ratio(pool: Pool) -> Density:
+    return _weighted_ratio(pool, *pool.columns("count", "effort"))
+
+
+def _mean_density(pool: Pool) -> Density:
+    counts, efforts = pool.columns("count", "effort")
+    return _weighted_ratio(pool, counts / efforts, np.ones(len(counts)))
+
+
+def _mean_per_unit(pool: Pool) -> Density:
+    counts, efforts = pool.columns("count", "effort")
+    if np.ptp(efforts) > 1e-6 * efforts.mean():
+        warn('mean_per_unit is meant for samples of one size, and these differ. Use "ratio".')
+    return _weighted_ratio(pool, counts, np.full(len(counts), _shares(pool) @ efforts))
+
+
+def _weighted_ratio(pool: Pool, above: np.ndarray, below: np.ndarray) -> Density:
+    """Linearised. With equal weights, it gives the textbook estimators."""
+    if pool.samples["block"].dropna().duplicated().any():
+        warn('Samples that share a block are taken as independent. Use "two_stage" if not.')
+    n, shares = len(above), _shares(pool)
+    value = shares @ above / (shares @ below)
+    residuals = (above - value * below) / (shares @ below)
     inflation = n / (n - 1) if n > 1 else np.nan
-    variance = _finite(inflation * shares**2 @ residuals**2, efforts.sum() / extent)
+    sampled_share = pool.samples["effort"].sum() / pool.extent
+    variance = _finite(inflation * shares**2 @ residuals**2, sampled_share)
     return Density(float(value), variance, n, float(inflation * shares @ residuals**2))
 
 
-def two_stage(
-    counts: np.ndarray, efforts: np.ndarray, blocks: np.ndarray, extent: float, all_blocks: float
-) -> Density:
-    """Stations within blocks. `blocks` numbers each station's block from 0."""
+def _shares(pool: Pool) -> np.ndarray:
+    weights = pool.samples["weight"]
+    if weights.isna().any() and weights.notna().any():
+        raise InputError(f"merge: only some sites of {pool.name} have an inclusion_probability.")
+    return weights.fillna(1).to_numpy() / weights.fillna(1).sum()
+
+
+def _two_stage(pool: Pool) -> Density:
+    """Stations within blocks."""
+    counts, efforts, weights = pool.columns("count", "effort", "weight")
+    blocks = pool.samples.groupby(["place", "block"]).ngroup().to_numpy()
     densities, stations = counts / efforts, np.bincount(blocks)
     means, n = np.bincount(blocks, densities) / stations, len(stations)
+    if not pool.all_blocks > n - 1:
+        raise InputError(
+            f"{pool.name} has {n} sampled blocks. The two-stage estimator needs the number of all "
+            "its blocks, in the strata's column blocks."
+        )
+    if np.isfinite(weights).any():
+        warn("The two-stage estimator does not use inclusion probabilities.")
     between = means.var(ddof=1) if n > 1 else np.nan
     squares, repeated = np.bincount(blocks, (densities - means[blocks]) ** 2), stations > 1
     within = (squares[repeated] / (stations[repeated] - 1)).mean() if repeated.any() else 0.0
-    room = extent / all_blocks / efforts.mean()  # stations that fit in a block
+    room = pool.extent / pool.all_blocks / efforts.mean()  # stations that fit in a block
     second = _finite(within / stations.sum(), stations.mean() / room)
-    variance = _finite(between / n, n / all_blocks) + n / all_blocks * second
+    variance = _finite(between / n, n / pool.all_blocks) + n / pool.all_blocks * second
     return Density(float(means.mean()), variance, n, float(between))
 
 
 def _finite(variance: float, sampled_share: float) -> float:
     """Corrected for a finite population. A full census has no variance, even with one sample."""
     return 0.0 if sampled_share > 1 - 1e-12 else float(variance * (1 - sampled_share))
+
+
+ESTIMATORS = {
+    "ratio": Estimator(_ratio),
+    "mean_density": Estimator(_mean_density),
+    "mean_per_unit": Estimator(_mean_per_unit, needs_effort=False),
+    "two_stage": Estimator(_two_stage, needs_blocks=True),
+}

@@ -1,0 +1,86 @@
+"""Variances and intervals, against textbook formulas and every possible sample."""
+
+from functools import partial
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+from scipy import stats
+
+import habitatrf as hrf
+
+pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+VAST = 1e12  # an area that no sample makes a dent in
+
+
+def survey(**counts):
+    rows = [(name, count) for name, own in counts.items() for count in own]
+    return pd.DataFrame(rows, columns=["stratum", "count"]).assign(area=1.0)
+
+
+def strata_of(**areas):
+    return pd.DataFrame({"stratum": list(areas), "area": list(areas.values())})
+
+
+def freedom_of(estimate):
+    """The degrees of freedom that an interval was made with."""
+    normal = stats.norm.ppf(0.975)
+    widened = np.sqrt(np.expm1((np.log(estimate.upper / estimate.total) / normal) ** 2))
+    grid = np.geomspace(1, 1000, 4000)
+    assert estimate.lower * estimate.upper == pytest.approx(estimate.total**2)
+    return np.interp(-normal * widened / estimate.cv, -stats.t.ppf(0.975, grid), grid)
+
+
+def test_the_degrees_of_freedom_are_welchs():
+    a, b = np.array([1, 9, 4]), np.array([2, 3, 7, 1, 0, 5, 8])
+    estimate = hrf.estimate_total(survey(a=a, b=b), strata_of(a=VAST, b=2 * VAST))
+    welch = stats.ttest_ind(a, 2 * b, equal_var=False).df
+    assert freedom_of(estimate) == pytest.approx(welch, rel=1e-4)
+
+
+def test_a_borrowed_density_adds_no_degrees_of_freedom():
+    a, b = np.array([1, 9, 4]), np.array([2, 3, 7, 1, 0, 5, 8])
+    strata = strata_of(a=VAST, b=VAST, c=2 * VAST)
+    estimate = hrf.estimate_total(
+        survey(a=a, b=b), strata, substitute={"c": "a"}, calibration={"b": (4, 0)}
+    )
+    welch = stats.ttest_ind(3 * a, 4 * b, equal_var=False).df
+    assert freedom_of(estimate) == pytest.approx(welch, rel=1e-4)
+
+
+def test_a_variance_that_is_given_counts_as_known():
+    strata = strata_of(a=VAST, b=VAST).assign(known_total=[None, VAST], known_se=[None, VAST])
+    estimate = hrf.estimate_total(survey(a=[1, 3]), strata)  # half the variance, on 1 df
+    assert freedom_of(estimate) == pytest.approx(4, rel=1e-4)
+
+
+@pytest.mark.parametrize(
+    ("rule", "cv"), [("conservative", 1), ("zero", 0), ("average", ((1 / 2 + 1 / 4) / 2) ** 0.5)]
+)
+def test_a_single_sample_takes_the_cv_of_its_rule(rule, cv):
+    """One sample of b has a squared CV of 1/2, and one of c 1/4. Zeros show no CV."""
+    samples = survey(a=[7], b=[1, 3], c=[10, 20, 30], d=[0, 0])
+    estimate = hrf.estimate_total(samples, strata_of(a=9, b=9, c=9, d=9), single_sample=rule)
+    assert estimate.by_stratum["cv"]["a"] == pytest.approx(cv)
+    assert estimate.by_stratum["se"]["b"] == pytest.approx(9 * (1 - 2 / 9) ** 0.5)
+
+
+@pytest.mark.parametrize("finite", [False, True])
+def test_over_every_possible_sample_the_baseline_is_the_variance_of_random_sites(finite):
+    if finite:
+        low, high, pairs = [0, 1, 3], [8, 12, 25], partial(combinations, r=2)
+        strata = strata_of(low=3, high=3)
+        at_random = np.var([6 * np.mean(own) for own in combinations(low + high, 4)])
+    else:
+        low, high, pairs = [0, 3], [8, 25], partial(product, repeat=2)
+        strata = strata_of(low=3 * VAST, high=VAST)
+        at_random = (4 * VAST) ** 2 * np.var(3 * low + high) / 4
+    baselines = [
+        hrf.estimate_total(survey(low=first, high=second), strata.assign(habitat=["low", "high"]))
+        .compare_classes()["se"]
+        .iloc[-1]
+        for first, second in product(pairs(low), pairs(high))
+    ]
+    # Among N units it is right to order 1 / N, since an area holds no whole number of sites.
+    assert np.mean(np.square(baselines)) == pytest.approx(at_random, rel=1 / 6 if finite else 1e-9)
