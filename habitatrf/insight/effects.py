@@ -7,19 +7,13 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import require_at_least
-from habitatrf.forest.member import Forest
-from habitatrf.insight.probing import (
-    MAX_ROWS,
-    at_most,
-    covariate_names,
-    probe_forests,
-    spread_over_forests,
-)
-from habitatrf.models.presence import EnsembleForest, encoded_rows
+from habitatrf.forest.member import Member
+from habitatrf.insight.probing import MAX_ROWS, at_most, probe_forests, spread_over_forests
+from habitatrf.models.protocol import HabitatModel, encoded_rows
 
 
 def local_effects(
-    model: EnsembleForest,
+    model: HabitatModel,
     X: Any,
     *,
     n_steps: int = 20,
@@ -28,13 +22,31 @@ def local_effects(
 ) -> pd.DataFrame:
     """How the probability moves along each covariate, about its mean over the rows of `X`.
 
-    A covariate is cut at its quantiles into `n_steps`. Each row is moved only across its own
-    step, so the forests are never asked about mixtures that the sea does not have. Each forest
-    moves at most `max_rows` rows a covariate, spread evenly over the steps.
+    Each row is moved only across its own step of a covariate, so the model is never asked about
+    mixtures that the sea does not have.
 
-    The table has `covariate`; its `value`, or its `level` if it is categorical; the mean `effect`;
-    and its `sd`, `lowest` and `highest` over forests.
+    Parameters
+    ----------
+    model : HabitatModel
+        A fitted model.
+    X : DataFrame or array
+        Rows of its covariates, usually those that it was fitted to.
+    n_steps : int, default 20
+        Steps into which a covariate is cut, at its quantiles.
+    max_rows : int, default 1000
+        The most rows that each forest moves for a covariate, spread evenly over the steps.
+    random_state : int, default 0
+        The seed that chooses those rows.
 
+    Returns
+    -------
+    DataFrame
+        `covariate`; its `value`, or its `level` if it is categorical; the mean `effect`; and its
+        `sd`, `lowest` and `highest` over forests.
+
+    Examples
+    --------
+    >>> from habitatrf import EnsembleForest
     >>> sites = pd.DataFrame({"depth": np.arange(200.0)})
     >>> model = EnsembleForest(4, 20, random_state=0).fit(sites, sites.depth.between(80, 120))
     >>> effects = local_effects(model, sites, n_steps=4)
@@ -46,15 +58,15 @@ def local_effects(
     values = encoded_rows(model, X)
     paths = [
         _through_levels(column, _rates(model, place))
-        if place in model.levels_
+        if name in model.categories
         else _through_quantiles(column, n_steps)
-        for place, column in enumerate(values.T)
+        for place, (name, column) in enumerate(zip(model.covariates, values.T, strict=True))
     ]
-    probe = _Stepping(paths, model.n_trees_, max_rows, random_state)
+    probe = _Stepping(paths, model.full_votes, max_rows, random_state)
     by_forest = probe_forests(probe, model, values, "Tracing the effects")
     parts = []
-    for place, name in enumerate(covariate_names(model)):
-        points, levels = paths[place].points, model.levels_.get(place)
+    for place, name in enumerate(model.covariates):
+        points, levels = paths[place].points, model.categories.get(name)
         where = (
             {"value": np.nan, "level": [_label(levels, int(point)) for point in points]}
             if levels
@@ -93,8 +105,8 @@ def _through_levels(column: np.ndarray, rates: np.ndarray) -> _Path:
     return _Path(points, [np.flatnonzero(np.isin(column, pair)) for pair in pairs], sizes[order])
 
 
-def _rates(model: EnsembleForest, place: int) -> np.ndarray:
-    return np.mean([forest.rates[place] for forest in model.forests_], axis=0)
+def _rates(model: HabitatModel, place: int) -> np.ndarray:
+    return np.mean([forest.rates[place] for forest in model.members], axis=0)
 
 
 def _label(levels: list[Any], number: int) -> str:
@@ -105,11 +117,11 @@ def _label(levels: list[Any], number: int) -> str:
 @dataclass(frozen=True)
 class _Stepping:
     paths: list[_Path]
-    n_trees: int
+    full_votes: int
     max_rows: int
     seed: int
 
-    def __call__(self, forest: Forest, number: int, values: np.ndarray) -> list[np.ndarray]:
+    def __call__(self, forest: Member, number: int, values: np.ndarray) -> list[np.ndarray]:
         random = np.random.default_rng([self.seed, number])
         moves = [self._moved(values, place, random) for place in range(len(self.paths))]
         # In one call, since each call unpacks every tree.
@@ -118,7 +130,7 @@ class _Stepping:
         curves = []
         for path, (_, step_of), part in zip(self.paths, moves, parts, strict=True):
             before, after = np.split(part, 2)
-            rises = np.bincount(step_of, after - before) / np.bincount(step_of) / self.n_trees
+            rises = np.bincount(step_of, after - before) / np.bincount(step_of) / self.full_votes
             curve = np.r_[0, np.cumsum(rises)]
             curves.append(curve - np.average(curve, weights=path.weights))
         return curves

@@ -16,11 +16,10 @@ from habitatrf.insight.mess_kernel import (
     lower_outside,
     lower_to_bound,
 )
-from habitatrf.insight.probing import covariate_names
 from habitatrf.io.raster.legend import Legend
 from habitatrf.io.store.stack import DOMAIN
 from habitatrf.models.prediction import covariate_layers
-from habitatrf.models.presence import EnsembleForest, encoded_rows
+from habitatrf.models.protocol import HabitatModel, encoded_rows
 from habitatrf.tasks import share
 
 NEVER_SAMPLED = -100.0
@@ -32,18 +31,32 @@ _COLOURS = (
 _CELLS_AT_ONCE = 1 << 15  # their scores stay in the processor's cache
 
 
-def extrapolation_map(model: EnsembleForest, X: Any, stack: xr.Dataset) -> xr.Dataset:
-    """Lazy maps of `mess`, each cell's similarity to the samples `X`, and of `mess_covariate`.
+def extrapolation_map(model: HabitatModel, X: Any, stack: xr.Dataset) -> xr.Dataset:
+    """Map how like the samples each cell is, lazily.
 
     A covariate scores 100 at the samples' median and 0 at the ends of their range. Beyond them it
-    is negative: -50 lies half the range outside. A category never sampled scores -100. `mess` is
-    the lowest score, and `mess_covariate` numbers the covariate that has it, from 1.
-    Cells that `predict_map` leaves empty are NaN and 0.
+    is negative: -50 lies half the range outside. A category never sampled scores -100.
+
+    Parameters
+    ----------
+    model : HabitatModel
+        The fitted model, which names the covariates.
+    X : DataFrame
+        The samples' covariates.
+    stack : Dataset
+        The layers.
+
+    Returns
+    -------
+    Dataset
+        `mess`, the lowest score, and `mess_covariate`, which numbers the covariate that has it,
+        from 1. Cells that `predict_map` leaves empty are NaN and 0.
     """
     layers, values = covariate_layers(model, stack), encoded_rows(model, X)
-    frame, names = Frame.of(layers[0]), covariate_names(model)
+    frame, names = Frame.of(layers[0]), model.covariates
     references = [
-        _reference(column, model.levels_.get(place)) for place, column in enumerate(values.T)
+        _reference(column, model.categories.get(name))
+        for name, column in zip(names, values.T, strict=True)
     ]
     chunks = layers[0].chunks or da.core.normalize_chunks(frame.chunks, frame.shape)
     masked = DOMAIN in stack and DOMAIN not in names

@@ -20,8 +20,19 @@ def flagged_areas(
 ) -> pd.DataFrame:
     """The true area of each stratum in which MESS is negative. It takes one pass over the maps.
 
-    `strata` is a map of the `code` in `table`, which also gives `stratum` and `area_km2`. The
-    result adds `flagged_km2`, `flagged_share` and `main_covariate`.
+    Parameters
+    ----------
+    extrapolation : Dataset
+        From `extrapolation_map`.
+    strata : DataArray
+        A map of the strata's codes, on the same frame.
+    table : DataFrame
+        Each stratum's `code`, `stratum` and `area_km2`.
+
+    Returns
+    -------
+    DataFrame
+        Those three columns, with `flagged_km2`, `flagged_share` and `main_covariate`.
     """
     frame, responsible = Frame.of(extrapolation), extrapolation["mess_covariate"]
     if not frame.holds(strata):

@@ -7,15 +7,9 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, require_at_least
-from habitatrf.forest.member import Forest
-from habitatrf.insight.probing import (
-    MAX_ROWS,
-    at_most,
-    covariate_names,
-    probe_forests,
-    spread_over_forests,
-)
-from habitatrf.models.presence import EnsembleForest, encoded_rows
+from habitatrf.forest.member import Member
+from habitatrf.insight.probing import MAX_ROWS, at_most, probe_forests, spread_over_forests
+from habitatrf.models.protocol import HabitatModel, encoded_rows
 from habitatrf.models.scores import auc
 
 _MOST_SHUFFLES = 5
@@ -23,15 +17,31 @@ _OTHER_ROWS = "Importance needs the rows that the model was fitted to, in the sa
 
 
 def permutation_importance(
-    model: EnsembleForest, X: Any, *, max_rows: int = MAX_ROWS, random_state: int = 0
+    model: HabitatModel, X: Any, *, max_rows: int = MAX_ROWS, random_state: int = 0
 ) -> pd.DataFrame:
     """How far each forest's held-out AUC falls when one covariate is shuffled.
 
-    `X` is the table that the model was fitted to. A forest is scored on at most `max_rows` rows
-    of its own fold, up to half from each class; a small fold is shuffled up to five times.
-    The table has `covariate`, `importance` (the mean fall; near or below zero is of no use), its
-    `sd`, `lowest` and `highest` over forests, and the number of `forests` that have an AUC.
+    Parameters
+    ----------
+    model : HabitatModel
+        A fitted model.
+    X : DataFrame or array
+        The rows that it was fitted to, in the same order.
+    max_rows : int, default 1000
+        The most rows of its own fold on which a forest is scored, up to half from each class. A
+        small fold is shuffled up to five times.
+    random_state : int, default 0
+        The seed of the shuffles.
 
+    Returns
+    -------
+    DataFrame
+        `covariate`; `importance`, the mean fall (near or below zero is of no use); its `sd`,
+        `lowest` and `highest` over forests; and the number of `forests` that have a score.
+
+    Examples
+    --------
+    >>> from habitatrf import EnsembleForest
     >>> sites = pd.DataFrame(np.random.default_rng(0).random((300, 2)), columns=["noise", "depth"])
     >>> model = EnsembleForest(3, 20, max_features=2, random_state=0).fit(sites, sites.depth < 0.4)
     >>> permutation_importance(model, sites)["covariate"].tolist()
@@ -41,8 +51,8 @@ def permutation_importance(
     values = encoded_rows(model, X)
     if len(values) != len(model.folds_):
         raise InputError(f"X has {len(values):,} rows, not {len(model.folds_):,}. {_OTHER_ROWS}")
-    held_out_votes = np.round(model.oof_probability_ * model.n_trees_)
-    probe = _Shuffling(model.folds_, model.presence_, held_out_votes, max_rows, random_state)
+    held_out_votes = np.round(model.held_out * model.full_votes)
+    probe = _Shuffling(model.folds_, model.observed, held_out_votes, max_rows, random_state)
     falls = np.array(probe_forests(probe, model, values, "Shuffling the covariates"))
     falls = falls[np.isfinite(falls).all(axis=1)]
     if not len(falls):
@@ -52,7 +62,7 @@ def permutation_importance(
         )
     table = pd.DataFrame(
         {
-            "covariate": covariate_names(model),
+            "covariate": model.covariates,
             **spread_over_forests(falls, "importance"),
             "forests": len(falls),
         }
@@ -68,7 +78,7 @@ class _Shuffling:
     max_rows: int
     seed: int
 
-    def __call__(self, forest: Forest, number: int, values: np.ndarray) -> np.ndarray:
+    def __call__(self, forest: Member, number: int, values: np.ndarray) -> np.ndarray:
         """The fall in AUC for each covariate."""
         random = np.random.default_rng([self.seed, number])
         fold = np.flatnonzero(self.folds == number)

@@ -6,18 +6,14 @@ from typing import Any
 
 import numpy as np
 
-from habitatrf.forest.member import Forest
-from habitatrf.models.presence import EnsembleForest
+from habitatrf.forest.member import Member
+from habitatrf.models.protocol import HabitatModel
 from habitatrf.tasks import Job, run_jobs, share
 
 MAX_ROWS = 1000
 
 # Given a forest, its number and the encoded rows.
-Probe = Callable[[Forest, int, np.ndarray], Any]
-
-
-def covariate_names(model: EnsembleForest) -> list[Any]:
-    return list(getattr(model, "feature_names_in_", range(model.n_features_in_)))
+Probe = Callable[[Member, int, np.ndarray], Any]
 
 
 def at_most(count: int, rows: np.ndarray, random: np.random.Generator) -> np.ndarray:
@@ -25,11 +21,11 @@ def at_most(count: int, rows: np.ndarray, random: np.random.Generator) -> np.nda
 
 
 def probe_forests(
-    probe: Probe, model: EnsembleForest, values: np.ndarray, description: str
+    probe: Probe, model: HabitatModel, values: np.ndarray, description: str
 ) -> list[Any]:
     """The probe's answer for each forest, on local threads or on the active cluster."""
     shared_probe, rows = share(probe), share(values)
-    forests = [share(forest) for forest in model.forests_]
+    forests = [share(forest) for forest in model.members]
     jobs = [
         Job(partial(_apply, number), [shared_probe.key, forest.key, rows.key])
         for number, forest in enumerate(forests)
@@ -50,5 +46,5 @@ def spread_over_forests(by_forest: np.ndarray, name: str) -> dict[str, np.ndarra
     }
 
 
-def _apply(number: int, probe: Probe, forest: Forest, values: np.ndarray) -> Any:
+def _apply(number: int, probe: Probe, forest: Member, values: np.ndarray) -> Any:
     return probe(forest, number, values)

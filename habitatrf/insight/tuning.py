@@ -22,10 +22,16 @@ _MOST_CANDIDATES = 8  # a chart has as many colours
 
 @dataclass(frozen=True)
 class Tuning:
-    """`curves` has a row of held-out `auc`, `tss` and `rmse` for each `max_features` and `n_trees`.
+    """What `tune_forest` found.
 
-    `max_features` has the best AUC with all the trees. From `n_trees` on, its AUC stays within
-    0.001 of that. More trees still make the map steadier.
+    Attributes
+    ----------
+    curves : DataFrame
+        Held-out `auc`, `tss` and `rmse`, with a row for each `max_features` and `n_trees`.
+    max_features : int
+        The value with the best AUC, with all the trees.
+    n_trees : int
+        From here on, that AUC stays within 0.001. More trees still make the map steadier.
     """
 
     curves: pd.DataFrame
@@ -46,8 +52,30 @@ def tune_forest(
 ) -> Tuning:
     """Grow one forest for each of `max_features`, and score it as it grows to `n_trees`.
 
-    `y` above zero is a presence. A fifth of the `groups` is held out, the same for every forest.
-    By default up to eight values of `max_features` are tried, from 1 to all the covariates.
+    Parameters
+    ----------
+    X : DataFrame or array
+        A row for each sample, and a column for each covariate.
+    y : array-like
+        Counts, or 1 and 0. Above zero is a presence.
+    groups : array-like, optional
+        Labels of rows that stay together; by default, rows with identical covariates. A fifth of
+        the groups is held out, the same for every forest.
+    n_trees : int, default 1000
+        The size to which each forest grows.
+    max_features : list of int, optional
+        The numbers of covariates to try at a split. By default up to eight, from 1 to all.
+    max_per_class : int or None, default 10000
+        The most rows of a class that a tree draws.
+    categorical : list of str or int, optional
+        Columns whose numbers are categories.
+    random_state : int, default 0
+        The seed of the held-out rows and of the trees.
+
+    Returns
+    -------
+    Tuning
+        The curves, and the best values.
     """
     require_at_least("n_trees", n_trees, 1)
     table = as_table(X)

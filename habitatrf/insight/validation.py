@@ -18,6 +18,21 @@ def scores_by_group(probability: ArrayLike, presence: ArrayLike, groups: ArrayLi
 
     All groups are judged at the one threshold that is best for them together, so a presence-only
     set has a sensitivity, though no AUC.
+
+    Parameters
+    ----------
+    probability : array-like
+        Held-out probabilities, from 0 to 1.
+    presence : array-like
+        Counts, or 1 and 0. Above zero is a presence.
+    groups : array-like
+        Each row's label.
+
+    Returns
+    -------
+    DataFrame
+        For each `group`: `n`, `presences`, `auc`, `tss`, `rmse`, `sensitivity`, `specificity`,
+        `ppv`, `npv` and `threshold`.
     """
     probability, present = _checked(probability, presence)
     numbers, labels = pd.factorize(np.asarray(groups), use_na_sentinel=False)
@@ -36,9 +51,23 @@ def scores_by_group(probability: ArrayLike, presence: ArrayLike, groups: ArrayLi
 def reliability(probability: ArrayLike, presence: ArrayLike) -> pd.DataFrame:
     """In each tenth of probability that has samples: how often the species was really there.
 
-    Columns are `n`, the mean `probability`, and the `observed` share with its 95% Wilson interval,
-    `lower` and `upper`. Leave presence-only rows out: they would raise every share.
+    Leave presence-only rows out: they would raise every share.
 
+    Parameters
+    ----------
+    probability : array-like
+        Held-out probabilities, from 0 to 1.
+    presence : array-like
+        Counts, or 1 and 0. Above zero is a presence.
+
+    Returns
+    -------
+    DataFrame
+        `n`, the mean `probability`, and the `observed` share with its 95% Wilson interval, `lower`
+        and `upper`.
+
+    Examples
+    --------
     >>> reliability([0.11, 0.15, 0.95], [0, 1, 1])[["n", "observed"]].values.tolist()
     [[2.0, 0.5], [1.0, 1.0]]
     """
@@ -55,6 +84,18 @@ def reliability(probability: ArrayLike, presence: ArrayLike) -> pd.DataFrame:
 def correlated_covariates(covariates: pd.DataFrame) -> pd.DataFrame:
     """Spearman's `correlation` for every pair of numeric columns, the strongest first.
 
+    Parameters
+    ----------
+    covariates : DataFrame
+        A row for each sample.
+
+    Returns
+    -------
+    DataFrame
+        Each pair's `first` and `second` covariate, and their `correlation`.
+
+    Examples
+    --------
     >>> sites = pd.DataFrame({"depth": [1, 2, 3, 4], "mud": [2, 1, 4, 3], "warmth": [9, 7, 2, 1]})
     >>> correlated_covariates(sites).iloc[0].tolist()[:2]
     ['depth', 'warmth']

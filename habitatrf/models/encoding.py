@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 from scipy import sparse
+from sklearn.utils import column_or_1d
 
 from habitatrf.errors import InputError, listing, suggest, warn
 from habitatrf.forest.categories import level_numbers, levels_of
@@ -22,17 +23,30 @@ def as_table(covariates: Any) -> pd.DataFrame:
                 "X must have a row per sample and a column per covariate. Reshape your data."
             )
         covariates = pd.DataFrame(array).infer_objects()
-    if 0 in covariates.shape or covariates.columns.has_duplicates:
+    if not covariates.shape[1]:  # in the words that scikit-learn's checks look for
+        raise InputError(
+            f"X has 0 feature(s) (shape={covariates.shape}) while a minimum of 1 is required."
+        )
+    if not len(covariates) or covariates.columns.has_duplicates:
         raise InputError(
             f"X of shape {covariates.shape} needs rows, and columns that differ in name."
         )
     for name, column in covariates.items():
+        if pd.api.types.is_complex_dtype(column):
+            raise InputError(f"Complex data not supported: give {name} as real numbers.")
         if column.isna().any():
             raise InputError(
                 f"{name_rows(covariates, column.isna())}: {name} is missing (NaN). "
                 "Drop those rows, or fill them."
             )
     return covariates
+
+
+def as_column(response: Any) -> np.ndarray:
+    values = np.asarray(response)
+    if not values.ndim:
+        raise InputError(f"y should be a 1d array, with a value for each row, not {response!r}.")
+    return column_or_1d(values, warn=True) if values.shape[1:] == (1,) else values.ravel()
 
 
 def find_levels(

@@ -1,5 +1,7 @@
 """Dealing rows into folds."""
 
+from typing import Any
+
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -14,6 +16,20 @@ def spatial_blocks(points: gpd.GeoDataFrame | gpd.GeoSeries, km: float) -> np.nd
 
     Blocks are cut from bands of latitude, so they have the same size in any CRS.
 
+    Parameters
+    ----------
+    points : GeoDataFrame or GeoSeries
+        The samples' places, with a CRS.
+    km : float
+        The side of a block, in kilometres.
+
+    Returns
+    -------
+    ndarray
+        Each point's block, from 0.
+
+    Examples
+    --------
     >>> points = gpd.GeoSeries.from_xy([-90.1, -90.2, -85], [28.1, 28.2, 28.1], crs=4326)
     >>> spatial_blocks(points, km=100).tolist()
     [0, 0, 1]
@@ -33,6 +49,14 @@ def spatial_blocks(points: gpd.GeoDataFrame | gpd.GeoSeries, km: float) -> np.nd
     narrowing = np.cos(np.radians(np.clip((band + 0.5) * side, -90, 90)))
     column = np.floor(longitude % 360 * narrowing / side)
     return pd.MultiIndex.from_arrays([band, column]).factorize()[0]
+
+
+def as_seed(random_state: Any) -> int:
+    if isinstance(random_state, int | np.integer):
+        if random_state < 0:
+            raise InputError(f"random_state = {random_state} must not be negative.")
+        return int(random_state)
+    return int(np.random.default_rng(random_state).integers(2**63))
 
 
 def group_rows(values: np.ndarray, groups: ArrayLike | None, n_folds: int) -> np.ndarray:

@@ -1,32 +1,33 @@
 """The ensemble of balanced random forests."""
 
 from collections.abc import Sequence
-from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
-from sklearn.base import BaseEstimator, ClassifierMixin
+from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
 
 from habitatrf.errors import InputError, listing, note, require_at_least, require_choice
 from habitatrf.forest.fitting import Plan, fit_forests
 from habitatrf.forest.growing import GROWERS
-from habitatrf.forest.member import Forest
+from habitatrf.forest.member import Forest, map_forests
 from habitatrf.forest.trees import MOST_COVARIATES
 from habitatrf.io.files import PathLike
-from habitatrf.models import storage
-from habitatrf.models.encoding import as_table, encode, find_levels
-from habitatrf.models.folds import check_folds, deal_folds, group_rows
+from habitatrf.io.store.arrays import read_arrays
+from habitatrf.models.encoding import as_column, as_table, encode, find_levels
+from habitatrf.models.folds import as_seed, check_folds, deal_folds, group_rows
+from habitatrf.models.protocol import HabitatModel
+from habitatrf.models.samples import Samples
 from habitatrf.models.scores import score
-from habitatrf.tasks import Job, run_jobs, share
+from habitatrf.models.storage import Contents
 
-_ROWS_PER_JOB = 65_536
+_HELD_OUT = ("oof_probability", "folds", "presence")
 
 
-class EnsembleForest(ClassifierMixin, BaseEstimator):
+class EnsembleForest(ClassifierMixin, HabitatModel):
     """k random forests, each trained on k - 1 folds and scored on the one it never saw.
 
     A forest's probability is the share of its trees that vote presence, and the ensemble's is
@@ -74,8 +75,8 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
     [1.0, 0.0]
     """
 
+    kind, quantity = "presence", "probability"
     forests_: list[Forest]
-    levels_: dict[int, list[Any]]
 
     def __init__(
         self,
@@ -106,18 +107,33 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         *,
         checkpoint: PathLike | None = None,
     ) -> Self:
-        """Fit to covariates `X` and two classes `y`, of which the greater is presence.
+        """Grow the forests, and predict each row by the one that held it out.
 
-        Rows that share a label in `groups`, such as their cell, stay in one fold; by default,
-        rows with identical covariates do. Finished forests are kept in the folder `checkpoint`,
-        and a later call with the same data and seed goes on from them.
+        Parameters
+        ----------
+        X : DataFrame or array
+            A row for each sample, and a column for each covariate. To make maps, name the columns
+            as the layers are named.
+        y : array-like
+            Two classes, of which the greater is presence.
+        groups : array-like, optional
+            Rows that share a label, such as their cell, stay in one fold. By default, rows with
+            identical covariates do.
+        checkpoint : path, optional
+            A folder that keeps finished forests. A later call with the same data and seed goes
+            on from them.
+
+        Returns
+        -------
+        EnsembleForest
+            The model itself.
         """
         table = as_table(X)
         self._check_parameters(table.shape[1])
         classes, presence = _two_classes(y, len(table))
         levels = find_levels(table, self.categorical)
         values = encode(table, levels)
-        seed = _as_seed(self.random_state)
+        seed = as_seed(self.random_state)
         sites = group_rows(values, groups, self.n_forests)
         folds = deal_folds(presence, sites, self.n_forests, np.random.default_rng(seed))
         check_folds(folds, presence, self.n_forests)
@@ -136,19 +152,36 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         self.forests_ = fit_forests(
             plan, self._workers(), None if checkpoint is None else Path(checkpoint)
         )
-        self.classes_, self.levels_, self.n_features_in_ = classes, levels, table.shape[1]
-        self.n_trees_, self.folds_, self.presence_ = self.n_trees, folds, presence
-        self.__dict__.pop("feature_names_in_", None)
-        if all(isinstance(name, str) for name in table.columns):
-            self.feature_names_in_ = np.array(table.columns, dtype=object)
-        self.oof_probability_ = np.empty(len(table))
-        for number, forest in enumerate(self.forests_):
-            held_out = folds == number
-            self.oof_probability_[held_out] = forest.votes(values[held_out]) / self.n_trees
+        self._learn_columns(table, levels)
+        self.classes_, self.presence_ = classes, presence
+        self.n_trees_, self.folds_ = self.n_trees, folds
+        self.oof_probability_ = self._predict_held_out(values)
         return self
+
+    def fit_samples(self, samples: Samples, *, checkpoint: PathLike | None = None) -> Self:
+        return self.fit(
+            samples.covariates, samples.response > 0, samples.groups, checkpoint=checkpoint
+        )
+
+    @property
+    def members(self) -> list[Forest]:
+        return self.forests_
+
+    @property
+    def full_votes(self) -> int:
+        return self.n_trees_
+
+    @property
+    def held_out(self) -> np.ndarray:
+        return self.oof_probability_
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.presence_
 
     @property
     def metrics_(self) -> pd.DataFrame:
+        """Held-out scores, with a row for each forest and a last one, "pooled"."""
         check_is_fitted(self)
         rows = {str(number + 1): self.folds_ == number for number in range(len(self.forests_))}
         rows["pooled"] = self.folds_ >= 0
@@ -158,59 +191,76 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
         return pd.DataFrame(scores, index=pd.Index(rows, name="forest"))
 
     def forest_probabilities(self, X: Any) -> np.ndarray:
-        """Each forest's probability of presence: a row per sample and a column per forest."""
-        return self._votes(X) / self.n_trees_
+        """Each forest's own probability of presence.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. A DataFrame's columns are matched by name.
+
+        Returns
+        -------
+        ndarray
+            A row for each sample, and a column for each forest.
+        """
+        return self._votes(X) / self.full_votes
 
     def predict_proba(self, X: Any) -> np.ndarray:
-        """Columns of absence and presence. A DataFrame's columns are matched by name."""
-        presence = self._votes(X).sum(axis=1) / (self.n_trees_ * len(self.forests_))
+        """The mean probability over forests.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. A DataFrame's columns are matched by name.
+
+        Returns
+        -------
+        ndarray
+            A row for each sample, with the columns of absence and presence.
+        """
+        presence = self.expected(X)
         return np.column_stack([1 - presence, presence])
 
     def predict(self, X: Any) -> np.ndarray:
+        """The likelier class.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. A DataFrame's columns are matched by name.
+
+        Returns
+        -------
+        ndarray
+            One of `classes_` for each sample.
+        """
         likelier = self.predict_proba(X).argmax(axis=1)
         return self.classes_[likelier]
-
-    def save(self, path: PathLike) -> None:
-        """Write the folder `path`: JSON and plain arrays, with a format version."""
-        check_is_fitted(self)
-        storage.save(self, Path(path))
-
-    @classmethod
-    def load(cls, path: PathLike) -> Self:
-        parameters, fitted = storage.load(Path(path))
-        model = cls(**parameters)
-        model.__dict__.update(fitted)
-        return model
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.classifier_tags.multi_class = False
         return tags
 
-    def _votes(self, covariates: Any) -> np.ndarray:
-        values = encoded_rows(self, covariates)
-        votes = np.empty((len(values), len(self.forests_)), np.int64)
-        table, forests = share(values), [share(forest) for forest in self.forests_]
-        parts = [
-            (slice(start, start + _ROWS_PER_JOB), number)
-            for number in range(len(forests))
-            for start in range(0, len(values), _ROWS_PER_JOB)
-        ]
-        jobs = [
-            Job(partial(_votes_of_rows, rows), [forests[number].key, table.key])
-            for rows, number in parts
-        ]
-        run_jobs(
-            jobs,
-            [table, *forests],
-            lambda job, counted: votes.__setitem__(parts[job], counted),
-            description="Predicting at sites",
-            workers=self._workers(),
-        )
-        return votes
+    def _predict_block(self, layers: list[np.ndarray], valid: np.ndarray, out: np.ndarray) -> None:
+        map_forests(self.forests_, self.n_trees_, self.levels_, layers, valid, out)
 
-    def _workers(self) -> int | None:
-        return self.n_jobs if self.n_jobs and self.n_jobs > 0 else None
+    def _stored(self) -> Contents:
+        files = {f"forest_{number}": own.arrays() for number, own in enumerate(self.forests_, 1)}
+        entries = {"n_forests": len(files), "n_trees": self.n_trees_, "classes": self.classes_}
+        return entries, {**files, "held_out": {key: getattr(self, f"{key}_") for key in _HELD_OUT}}
+
+    def _restore(self, description: dict[str, Any], folder: Path) -> None:
+        self.n_trees_, self.classes_ = description["n_trees"], np.array(description["classes"])
+        if min(description["n_forests"], self.n_trees_) < 1 or len(self.classes_) != 2:
+            raise ValueError("it has no trees or classes")
+        for key, values in read_arrays(folder / "held_out.npz", _HELD_OUT).items():
+            setattr(self, f"{key}_", values)
+        shape = self.n_trees_, self.n_features_in_, self.levels_
+        self.forests_ = [
+            Forest.read(folder / f"forest_{number + 1}.npz", *shape)
+            for number in range(description["n_forests"])
+        ]
 
     def _check_parameters(self, n_covariates: int) -> None:
         require_choice("grower", self.grower, GROWERS)
@@ -225,36 +275,8 @@ class EnsembleForest(ClassifierMixin, BaseEstimator):
             note(f"There are only {n_covariates} covariates, so each split tries them all.")
 
 
-def encoded_rows(model: EnsembleForest, covariates: Any) -> np.ndarray:
-    """The model's own columns of a table, as its forests take them."""
-    check_is_fitted(model)
-    if isinstance(covariates, pd.DataFrame) and hasattr(model, "feature_names_in_"):
-        if missing := [name for name in model.feature_names_in_ if name not in covariates]:
-            raise InputError(f"X lacks {listing(missing)}. It has {listing(covariates.columns)}.")
-        covariates = covariates[list(model.feature_names_in_)]
-    table = as_table(covariates)
-    if table.shape[1] != model.n_features_in_:
-        raise InputError(
-            f"X has {table.shape[1]} features, but EnsembleForest is expecting "
-            f"{model.n_features_in_} features as input."
-        )
-    return encode(table, model.levels_)
-
-
-def _votes_of_rows(rows: slice, forest: Forest, values: np.ndarray) -> np.ndarray:
-    return forest.votes(values[rows])
-
-
-def _as_seed(random_state: Any) -> int:
-    if isinstance(random_state, int | np.integer):
-        if random_state < 0:
-            raise InputError(f"random_state = {random_state} must not be negative.")
-        return int(random_state)
-    return int(np.random.default_rng(random_state).integers(2**63))
-
-
 def _two_classes(labels: ArrayLike, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    labels = np.ravel(labels)
+    labels = as_column(labels)
     if len(labels) != n_rows or pd.isna(labels).any():
         raise InputError(f"y must give a class, not NaN, for each of the {n_rows:,} rows of X.")
     classes, presence = np.unique(labels, return_inverse=True)

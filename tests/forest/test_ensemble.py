@@ -6,6 +6,7 @@ import pytest
 from scipy.stats import mannwhitneyu
 from sklearn.base import clone
 from sklearn.model_selection import cross_val_score
+from sklearn.utils.estimator_checks import check_estimator
 
 import habitatrf as hrf
 from habitatrf.forest.growing import Training
@@ -71,6 +72,14 @@ def test_scikit_learn_conventions():
     assert cross_val_score(model, table, presence, cv=3, scoring="roc_auc").min() > 0.85
     labels = np.where(presence, "present", "absent")
     assert (model.fit(table, labels).predict(table[list("dcba")]) == labels).mean() > 0.95
+
+
+@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning", "ignore:Skipping check")
+def test_scikit_learns_own_checks():
+    reason = "it wants a TypeError for a dict in X, where every bad value gets an InputError"
+    check_estimator(
+        small(n_forests=2, n_trees=10), expected_failed_checks={"check_dtype_object": reason}
+    )
 
 
 def test_categories_work_whatever_their_codes_and_leak_nothing():
@@ -143,25 +152,25 @@ def saved(tmp_path):
 
 def test_a_saved_model_loads_whole(saved):
     model, table, folder = saved
-    loaded = hrf.EnsembleForest.load(folder)
+    loaded = hrf.load_model(folder)
     np.testing.assert_array_equal(loaded.predict_proba(table), model.predict_proba(table))
     pd.testing.assert_frame_equal(loaded.metrics_, model.metrics_)
     assert loaded.get_params() == model.get_params()
 
 
-@pytest.mark.parametrize("damage", ["cut", "covariate", "unfinished", "version"])
+@pytest.mark.parametrize("damage", ["cut", "covariate", "unfinished", "format_version", "kind"])
 def test_a_damaged_model_is_refused(saved, damage):
     file = saved[2] / "forest_2.npz"
     arrays = dict(np.load(file))
     if damage == "cut":
         file.write_bytes(file.read_bytes()[:-100])
-    elif damage == "version":
+    elif damage in ("format_version", "kind"):
         description = json.loads((saved[2] / "model.json").read_text())
-        (saved[2] / "model.json").write_text(json.dumps(description | {"format_version": 99}))
+        (saved[2] / "model.json").write_text(json.dumps(description | {damage: 99}))
     else:
         arrays["codes"][-1] = 900 << 4 if damage == "covariate" else 10
         np.savez(file, **arrays)
-    with pytest.raises(hrf.InputError, match=r"forest_2|version 99"):
+    with pytest.raises(hrf.InputError, match=r"forest_2|version 99|a 99 model"):
         hrf.EnsembleForest.load(saved[2])
 
 

@@ -1,0 +1,204 @@
+"""What the rest of the package may ask of a habitat model, whatever its kind."""
+
+from abc import ABC, abstractmethod
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+from typing import Any, ClassVar, Self
+
+import numpy as np
+import pandas as pd
+from sklearn.base import BaseEstimator
+from sklearn.utils.validation import check_is_fitted
+
+from habitatrf.errors import InputError, listing
+from habitatrf.forest.member import Member
+from habitatrf.io.files import PathLike
+from habitatrf.models import storage
+from habitatrf.models.encoding import as_table, encode
+from habitatrf.models.samples import Samples
+from habitatrf.tasks import Job, run_jobs, share
+
+_ROWS_PER_JOB = 65_536
+
+
+class HabitatModel(BaseEstimator, ABC):
+    """One member for each fold of the samples, trained on all the others.
+
+    Attributes
+    ----------
+    kind : str
+        Its name in model.json.
+    quantity : str
+        What it predicts, which names its maps.
+    folds_ : ndarray
+        Each training row's fold, from 0.
+    levels_ : dict
+        The categories of each categorical column, by the column's number.
+    """
+
+    kind: ClassVar[str]
+    quantity: ClassVar[str]
+    folds_: np.ndarray
+    levels_: dict[int, list[Any]]
+    n_jobs: int | None
+
+    @abstractmethod
+    def fit_samples(self, samples: Samples, *, checkpoint: PathLike | None = None) -> Self:
+        """Fit as a study does.
+
+        Parameters
+        ----------
+        samples : Samples
+            The covariates, the response, and what else is known of each row.
+        checkpoint : path, optional
+            A folder in which finished work may be kept for a later call.
+
+        Returns
+        -------
+        HabitatModel
+            The model itself.
+        """
+
+    @property
+    @abstractmethod
+    def members(self) -> Sequence[Member]:
+        """One for each fold."""
+
+    @property
+    def full_votes(self) -> int:
+        """What a member's votes are divided by, to give its prediction."""
+        return 1
+
+    @property
+    @abstractmethod
+    def held_out(self) -> np.ndarray:
+        """Each training row's prediction, from the member that never saw it."""
+
+    @property
+    @abstractmethod
+    def observed(self) -> np.ndarray:
+        """What each training row saw, on the scale of the predictions."""
+
+    @abstractmethod
+    def _predict_block(self, layers: list[np.ndarray], valid: np.ndarray, out: np.ndarray) -> None:
+        """Write the members' mean and spread to the `valid` cells of one region's two maps."""
+
+    @abstractmethod
+    def _stored(self) -> storage.Contents:
+        """What to save, beyond the parameters and the covariates."""
+
+    @abstractmethod
+    def _restore(self, description: dict[str, Any], folder: Path) -> None:
+        """Read back what `_stored` gave, and check that it is safe for the kernels."""
+
+    @property
+    def covariates(self) -> list[Any]:
+        """The names of the columns that it was fitted to, or else their numbers."""
+        check_is_fitted(self)
+        return list(getattr(self, "feature_names_in_", range(self.n_features_in_)))
+
+    @property
+    def categories(self) -> dict[Any, list[Any]]:
+        """The levels of each categorical covariate, by its name."""
+        return {self.covariates[place]: levels for place, levels in self.levels_.items()}
+
+    def expected(self, X: Any) -> np.ndarray:
+        """What the map would show at some rows.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. A DataFrame's columns are matched by name.
+
+        Returns
+        -------
+        ndarray
+            The mean over members of the model's `quantity`.
+        """
+        return self._votes(X).sum(axis=1) / (self.full_votes * len(self.members))
+
+    def save(self, path: PathLike) -> None:
+        """Write the model as JSON and plain arrays, with a format version.
+
+        Parameters
+        ----------
+        path : path
+            A new folder, or that of a saved model, which is replaced.
+        """
+        check_is_fitted(self)
+        storage.save(self, Path(path))
+
+    @classmethod
+    def load(cls, path: PathLike) -> Self:
+        """Open a saved model of this kind. `load_model` opens any kind.
+
+        Parameters
+        ----------
+        path : path
+            The folder that `save` wrote.
+
+        Returns
+        -------
+        HabitatModel
+            The fitted model.
+        """
+        return storage.load(Path(path), [cls])
+
+    def _learn_columns(self, table: pd.DataFrame, levels: dict[int, list[Any]]) -> None:
+        self.levels_, self.n_features_in_ = levels, table.shape[1]
+        self.__dict__.pop("feature_names_in_", None)
+        if all(isinstance(name, str) for name in table.columns):
+            self.feature_names_in_ = np.array(table.columns, dtype=object)
+
+    def _predict_held_out(self, values: np.ndarray) -> np.ndarray:
+        predicted = np.empty(len(values))
+        for number, member in enumerate(self.members):
+            rows = self.folds_ == number
+            predicted[rows] = member.votes(values[rows]) / self.full_votes
+        return predicted
+
+    def _votes(self, covariates: Any) -> np.ndarray:
+        values = encoded_rows(self, covariates)
+        votes = np.empty((len(values), len(self.members)))
+        table, members = share(values), [share(member) for member in self.members]
+        parts = [
+            (slice(start, start + _ROWS_PER_JOB), number)
+            for number in range(len(members))
+            for start in range(0, len(values), _ROWS_PER_JOB)
+        ]
+        jobs = [
+            Job(partial(_votes_of_rows, rows), [members[number].key, table.key])
+            for rows, number in parts
+        ]
+        run_jobs(
+            jobs,
+            [table, *members],
+            lambda job, counted: votes.__setitem__(parts[job], counted),
+            description="Predicting at sites",
+            workers=self._workers(),
+        )
+        return votes
+
+    def _workers(self) -> int | None:
+        return self.n_jobs if self.n_jobs and self.n_jobs > 0 else None
+
+
+def encoded_rows(model: HabitatModel, covariates: Any) -> np.ndarray:
+    """The model's own columns of a table, as its members take them."""
+    names = model.covariates
+    if isinstance(covariates, pd.DataFrame) and isinstance(names[0], str):
+        if missing := [name for name in names if name not in covariates]:
+            raise InputError(f"X lacks {listing(missing)}. It has {listing(covariates.columns)}.")
+        covariates = covariates[names]
+    table = as_table(covariates)
+    if table.shape[1] != len(names):
+        raise InputError(
+            f"X has {table.shape[1]} features, but {type(model).__name__} is expecting "
+            f"{len(names)} features as input."
+        )
+    return encode(table, model.levels_)
+
+
+def _votes_of_rows(rows: slice, member: Member, values: np.ndarray) -> np.ndarray:
+    return member.votes(values[rows])
