@@ -2,10 +2,11 @@
 
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any, Self
+from typing import Annotated, Any, Literal, Self
 
 import numpy as np
 import pandas as pd
+from annotated_types import Ge
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
 from sklearn.utils.validation import check_is_fitted
@@ -80,13 +81,13 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
 
     def __init__(
         self,
-        n_forests: int = 10,
-        n_trees: int = 1000,
+        n_forests: Annotated[int, Ge(2)] = 10,
+        n_trees: Annotated[int, Ge(1)] = 1000,
         *,
-        max_features: int = 4,
-        max_per_class: int | None = 10_000,
+        max_features: Annotated[int, Ge(1)] = 4,
+        max_per_class: Annotated[int, Ge(1)] | None = 10_000,
         categorical: Sequence[str | int] | None = None,
-        grower: str = "presorted",
+        grower: Literal["presorted", "scikit-learn"] = "presorted",
         random_state: int | None = None,
         n_jobs: int | None = None,
     ) -> None:
