@@ -9,10 +9,7 @@ import typer
 from habitatrf.cli.session import Scheduler, Workers, say_lines, session
 from habitatrf.cli.study_commands import Overrides, say_outcome
 
-app = typer.Typer()
 
-
-@app.command()
 def demo(
     folder: Annotated[Path, typer.Argument(metavar="DIR", help="Where to write it.")] = Path(
         "demo"
@@ -33,7 +30,6 @@ def demo(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Write and run a study of a simulated species."""
     with session(workers, scheduler):
         from habitatrf.demo.truth import compare_with_truth
         from habitatrf.demo.writer import PUBLISHED, SMALL, DemoSize, add_survey, write_demo

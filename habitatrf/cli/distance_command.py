@@ -1,20 +1,18 @@
 """habitatrf distance"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from habitatrf.cli.flags import with_table_options
-from habitatrf.cli.session import Filters, Scheduler, Workers, parse_filters, say, session
+from habitatrf.cli.flags import with_flags
+from habitatrf.cli.session import Scheduler, Workers, say, session
 from habitatrf.errors import InputError
-from habitatrf.tables.table_options import TableOptions
+from habitatrf.study.settings.loading import checked
+from habitatrf.study.settings.sources import Features
 
-app = typer.Typer()
 
-
-@app.command()
-@with_table_options
+@with_flags(Features)
 def distance(
     sources: Annotated[
         list[Path], typer.Argument(help="Vector files, tables of points or raster masks.")
@@ -30,31 +28,18 @@ def distance(
         Path | None, typer.Option(metavar="FILE", help="Take the frame from this GeoTIFF.")
     ] = None,
     inside: Annotated[str, typer.Option(help="Within polygons: zero, edge or signed.")] = "zero",
-    where: Filters = None,
-    where_not: Filters = None,
-    above: Annotated[
-        float | None, typer.Option(help="Use a raster's cells above this value.")
-    ] = None,
-    below: Annotated[
-        float | None, typer.Option(help="Use a raster's cells below this value.")
-    ] = None,
     source_crs: Annotated[
         str | None, typer.Option(help="The sources' CRS, if they omit it.")
     ] = None,
-    layer: Annotated[str | None, typer.Option(help="The layer of a GeoPackage.")] = None,
-    x: Annotated[str | None, typer.Option(help="A table's longitude column.")] = None,
-    y: Annotated[str | None, typer.Option(help="A table's latitude column.")] = None,
     workers: Workers = None,
     scheduler: Scheduler = None,
     *,
-    table_options: TableOptions,
+    given: dict[str, Any],
 ) -> None:
-    """Map the distance in metres to the nearest feature."""
     with session(workers, scheduler):
         from habitatrf.covariates.distance import distance_to_features
         from habitatrf.frame import Frame
         from habitatrf.io.raster.geotiff import open_geotiff, write_geotiff
-        from habitatrf.io.vector.features import read_features
 
         if like and not (bounds or resolution):
             frame = Frame.of(open_geotiff(like))
@@ -65,18 +50,7 @@ def distance(
         if out.resolve() in [path.resolve() for path in (*sources, like) if path]:
             raise InputError(f"--out {out} is also an input. Choose another name.")
         features = [
-            read_features(
-                source,
-                where=parse_filters(where),
-                where_not=parse_filters(where_not),
-                above=above,
-                below=below,
-                crs=source_crs,
-                layer=layer,
-                x=x,
-                y=y,
-                **table_options,
-            )
+            checked(Features, given | {"path": source, "crs": source_crs}).read()
             for source in sources
         ]
         write_geotiff(distance_to_features(frame, features, inside), out)

@@ -1,44 +1,133 @@
-"""The options of every command that reads tables."""
+"""A command's flags, made from the keys of a section."""
 
-import functools
 import inspect
-from collections.abc import Callable
-from typing import Annotated, Any
+import re
+from collections.abc import Callable, Collection, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Annotated, Any, Literal, get_args, get_origin
 
-from habitatrf.cli.session import option
+import typer
+from pydantic.fields import FieldInfo
 
+from habitatrf.cli.session import session
+from habitatrf.cli.spelling import as_typed
+from habitatrf.errors import InputError
+from habitatrf.options import FILTER, alternatives
+from habitatrf.study.settings.section import Section
 
-def _option(kind: Any, metavar: str, text: str) -> Any:
-    return Annotated[kind | None, option(metavar, text)]
-
-
-_OPTIONS = {
-    "sheet": _option(str, "NAME", "The sheet of a workbook, or the table in a zip."),
-    "encoding": _option(str, "NAME", "The tables' encoding, such as cp1250, if unclear."),
-    "delimiter": _option(str, "MARK", "What separates their columns, if unclear."),
-    "decimal": _option(str, "MARK", "Their decimal mark, . or , if unclear."),
-    "header_row": _option(int, "N", "The row with the columns' names, if unclear."),
-    "date_order": _option(str, "ORDER", "dmy, mdy or ymd, if their dates are unclear."),
-    "missing": _option(list[str], "CODE", "A code for missing values, such as -9; repeatable."),
-}
+Command = Callable[..., None]
 
 
-def with_table_options(command: Callable[..., None]) -> Callable[..., None]:
-    """Give a command the options above, gathered into its keyword `table_options`.
+def with_flags(
+    section: type[Section], *, without: Collection[str] = (), **spelt: str
+) -> Callable[[Command], Command]:
+    """Give a command a flag for each key of `section` that is not among its own parameters.
 
-    The command hands them on: `read_table(path, **table_options)`.
+    The flags that were typed reach it as keys and values, in its keyword `given`.
     """
 
-    @functools.wraps(command)
-    def gathering(**given: Any) -> None:
-        table_options = {name: given.pop(name) for name in _OPTIONS}
-        command(**given, table_options=table_options)
+    def decorate(command: Command) -> Command:
+        own = dict(inspect.signature(command).parameters)
+        flags = {
+            key: _Flag(spelt.get(key, f"--{key.replace('_', '-')}"), field)
+            for key, field in section.model_fields.items()
+            if key not in {*own, *without, "path"}
+        }
 
-    own = inspect.signature(command).parameters
-    parameters = [parameter for name, parameter in own.items() if name != "table_options"] + [
-        inspect.Parameter(name, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=kind)
-        for name, kind in _OPTIONS.items()
-    ]
-    gathering.__signature__ = inspect.Signature(parameters)  # type: ignore[attr-defined]
-    gathering.__annotations__ = {parameter.name: parameter.annotation for parameter in parameters}
-    return gathering
+        def gathering(**typed: Any) -> None:
+            texts = {key: text for key in flags if (text := typed.pop(key)) not in (None, [])}
+            with session():
+                given = {key: flags[key].read(text) for key, text in texts.items()}
+            command(**typed, given=given)
+
+        del own["given"]
+        names = {key: flag.name for key, flag in flags.items()}
+        every = [*own.values(), *(flag.parameter(key, names) for key, flag in flags.items())]
+        gathering.__signature__ = inspect.Signature(every)  # type: ignore[attr-defined]
+        gathering.__annotations__ = {parameter.name: parameter.annotation for parameter in every}
+        return gathering
+
+    return decorate
+
+
+@dataclass
+class _Flag:
+    """Values stay text, for the section to check as it does a study file's."""
+
+    name: str
+    field: FieldInfo
+
+    def __post_init__(self) -> None:
+        members = list(alternatives(self.field.rebuild_annotation()))
+        self.kinds = {get_origin(kind) or kind: get_args(kind) for kind, _ in members}
+        self.pairs = self.kinds.get(dict) or self.kinds.get(Mapping)
+        members += [item for kind in self.kinds.get(list, ()) for item in alternatives(kind)]
+        self.is_file = any(
+            kind is Path or getattr(kind, "shorthand", None) == "path" for kind, _ in members
+        )
+        marks = [mark for _, marks in members for mark in marks if isinstance(mark, str)]
+        self.placeholder = marks[0] if marks else self._usual_placeholder()
+
+    def parameter(self, key: str, names: Mapping[str, str]) -> inspect.Parameter:
+        kind: Any = Path if self.is_file else str
+        name, default = self.name, self.field.default
+        if self.pairs or list in self.kinds:
+            kind = list[kind]
+        elif bool in self.kinds:
+            kind, name = bool, f"{name}/--no{name[1:]}"
+            default = default and "on"
+        text = as_typed(self.field.description or "", names)
+        text += " Repeatable." * (get_origin(kind) is list)
+        shown = default not in (None, False, (), [], {}) or str(default) == "0"
+        option = typer.Option(
+            name, metavar=self.placeholder, help=text, show_default=shown and str(default)
+        )
+        annotation = Annotated[kind | None, option]  # type: ignore[valid-type]
+        return inspect.Parameter(
+            key, inspect.Parameter.KEYWORD_ONLY, default=None, annotation=annotation
+        )
+
+    def read(self, typed: Any) -> Any:
+        if self.placeholder == FILTER:
+            return parse_filters(typed)
+        if not self.pairs:
+            return typed
+        if self.kinds.keys() & {str, float}:  # a bare value is for all strata that no pair names
+            if len(typed) == 1 and "=" not in typed[0]:
+                return typed[0]
+            ordered = sorted(typed, key=lambda text: "=" in text)
+            typed = [text if "=" in text else f"*={text}" for text in ordered]
+        pairs = parse_pairs(typed, self.name)
+        several = get_origin(self.pairs[1]) in (list, Sequence)
+        return {name: text.split(",") if several else text for name, text in pairs.items()}
+
+    def _usual_placeholder(self) -> str | None:
+        if self.is_file or self.pairs:
+            return "FILE" if self.is_file else "NAME=VALUE"
+        usual = {Literal: "NAME", str: "TEXT", list: "TEXT", float: "NUMBER", int: "N"}
+        return next((text for kind, text in usual.items() if kind in self.kinds), None)
+
+
+def parse_filters(conditions: list[str]) -> dict[str, list[str]]:
+    """
+    >>> parse_filters(["gear=trawl", "gear=trap", "depth >= 10"])
+    {'gear': ['trawl', 'trap'], 'depth': ['>=10']}
+    """
+    filters: dict[str, list[str]] = {}
+    for condition in conditions:
+        parts = re.fullmatch(r"\s*(.+?)\s*(?:==?|([<>]=?|!=))\s*(.*?)\s*", condition)
+        if not parts:
+            raise InputError(
+                f'Write the filter {condition!r} as "gear=trawl" or "depth>=10", in quotes.'
+            )
+        filters.setdefault(parts[1], []).append((parts[2] or "") + parts[3])
+    return filters
+
+
+def parse_pairs(pairs: list[str], flag: str) -> dict[str, str]:
+    split = [pair.rpartition("=") for pair in pairs]
+    for name, _, value in split:
+        if not name:
+            raise InputError(f"{flag} {value}: write it as NAME=VALUE.")
+    return {name.strip(): value.strip() for name, _, value in split}

@@ -4,6 +4,8 @@ from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
+from pydantic import BaseModel
+
 from habitatrf.cli.spelling import as_typed
 from habitatrf.errors import Messages
 
@@ -12,7 +14,7 @@ def finish_page(
     folder: Path,
     title: str,
     chapters: list[Any],
-    options: dict[str, Any],
+    options: BaseModel,
     inputs: Iterable[Path | None],
     messages: Messages,
 ) -> None:
@@ -21,8 +23,7 @@ def finish_page(
     from habitatrf.report.chapters.provenance import provenance
     from habitatrf.report.page import write_page
 
-    flat = options | options.get("table_options", {}) | {"table_options": None}
-    settings = {name: value for name, value in flat.items() if value is not None}
+    settings = options.model_dump(exclude_none=True)
     checksums = {str(path): Checksums(None).of(path) for path in inputs if path}
     closing = provenance(settings, checksums, messages.notes)
     warnings = [as_typed(message) for message in messages.warnings]

@@ -1,43 +1,39 @@
 """habitatrf project"""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
-from habitatrf.cli.session import Scheduler, Workers, option, parse_pairs, say_lines, session
+from habitatrf.cli.flags import with_flags
+from habitatrf.cli.session import Scheduler, Workers, say_lines, session
 from habitatrf.errors import InputError
 from habitatrf.io.files import read_json, scratch_beside, writing_into
+from habitatrf.study.settings.loading import checked
+from habitatrf.study.settings.model_settings import Scenario
 
-app = typer.Typer()
 
-
-@app.command()
+@with_flags(Scenario)
 def project(
     results: Annotated[Path, typer.Argument(help="The folder of a finished run.")],
-    stack: Annotated[Path | None, option("FOLDER", "Another study's stack.zarr.")] = None,
-    add: Annotated[
-        list[str] | None, option("COVARIATE=AMOUNT", "Change a layer; repeatable.")
-    ] = None,
-    out: Annotated[Path, typer.Option(metavar="DIR")] = Path("projection"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("projection"),
     workers: Workers = None,
     scheduler: Scheduler = None,
+    *,
+    given: dict[str, Any],
 ) -> None:
-    """Predict with a run's model on other or changed layers."""
     with session(workers, scheduler), writing_into(out, "project") as folder:
         from habitatrf.io.store.layer_store import LayerStore
         from habitatrf.study.folder import SUMMARY
-        from habitatrf.study.settings.loading import checked
-        from habitatrf.study.settings.model_settings import Scenario
         from habitatrf.study.stages import scenario_stage
 
-        if not (stack or add):
+        if not given:
             raise InputError("Give --stack, or a change such as --add bottom_temperature=2.")
         if not (results / SUMMARY).exists() or "cutoffs" not in (
             summary := read_json(results / SUMMARY)
         ):
             raise InputError(f"{results} holds no finished run. Give the folder that `run` wrote.")
-        scenario = checked(Scenario, {"stack": stack, "add": parse_pairs(add, "--add")})
+        scenario = checked(Scenario, given)
         with scratch_beside(folder) as scratch:
             areas = scenario_stage.project(results, summary, scenario, LayerStore(scratch), folder)
         say_lines([("Projection", scenario_stage.describe_areas(areas)), ("Results", str(out))])

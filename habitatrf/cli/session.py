@@ -2,7 +2,6 @@
 
 import errno
 import os
-import re
 import sys
 from collections.abc import Iterable, Iterator
 from contextlib import ExitStack, contextmanager
@@ -21,53 +20,12 @@ Workers = Annotated[
 Scheduler = Annotated[
     str | None, typer.Option(metavar="ADDRESS", help="Run on this dask scheduler.")
 ]
-Filters = Annotated[
-    list[str] | None,
-    typer.Option(
-        metavar="COLUMN=VALUE", help="Filter the rows, also by <, >, <=, >= or !=; repeatable."
-    ),
-]
 
 _GO_ON = "Run the same command again to go on; a study keeps its finished work."
 
 
 def option(metavar: str, text: str) -> Any:
     return typer.Option(metavar=metavar, help=text, show_default=False)
-
-
-def parse_filters(conditions: list[str] | None) -> dict[str, list[str]]:
-    """
-    >>> parse_filters(["gear=trawl", "gear=trap", "depth >= 10"])
-    {'gear': ['trawl', 'trap'], 'depth': ['>=10']}
-    """
-    filters: dict[str, list[str]] = {}
-    for condition in conditions or ():
-        parts = re.fullmatch(r"\s*(.+?)\s*(?:==?|([<>]=?|!=))\s*(.*?)\s*", condition)
-        if not parts:
-            raise InputError(
-                f'Write the filter {condition!r} as "gear=trawl" or "depth>=10", in quotes.'
-            )
-        filters.setdefault(parts[1], []).append((parts[2] or "") + parts[3])
-    return filters
-
-
-def parse_pairs(pairs: list[str] | None, option: str) -> dict[str, str]:
-    """
-    >>> parse_pairs(["deep=shallow"], "--merge")
-    {'deep': 'shallow'}
-    """
-    split = [pair.rpartition("=") for pair in pairs or ()]
-    for name, _, value in split:
-        if not name:
-            raise InputError(f"{option} {value}: write it as NAME=VALUE.")
-    return {name.strip(): value.strip() for name, _, value in split}
-
-
-def parse_numbers(text: str, option: str) -> list[float]:
-    try:
-        return [float(part) for part in text.split(",")]
-    except ValueError:
-        raise InputError(f"{option}: {text!r} must be a number, or several with commas.") from None
 
 
 def console(*, errors: bool = False) -> Console:

@@ -4,18 +4,20 @@ import json
 import re
 from collections.abc import Mapping
 from contextvars import ContextVar
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 FLAGS: ContextVar[Mapping[str, str]] = ContextVar("flags")  # by the argument that each sets
 
 
-def as_typed(message: str) -> str:
+def as_typed(message: str, flags: Mapping[str, str] | None = None) -> str:
     """Each `argument` as its flag; or, where the command has none, as a study file's key."""
-    return re.sub(r"`(\w+)(?: = ([^`]+))?`", _spelled, message)
+    return re.sub(r"`(\w+)(?: = ([^`]+))?`", partial(_spelled, flags or FLAGS.get({})), message)
 
 
-def _spelled(named: re.Match[str]) -> str:
-    flag = FLAGS.get({}).get(named[1])
+def _spelled(flags: Mapping[str, str], named: re.Match[str]) -> str:
+    flag = flags.get(named[1])
     try:
         value = json.loads(named[2])
     except (TypeError, ValueError):
@@ -39,4 +41,4 @@ def as_toml(value: Any) -> str:
     if isinstance(value, dict):
         pairs = (f"{as_toml(key)} = {as_toml(item)}" for key, item in value.items())
         return f"{{{', '.join(pairs)}}}"
-    return json.dumps(value, ensure_ascii=False, default=str)
+    return json.dumps(value, ensure_ascii=False, default=lambda path: str(Path(path).absolute()))

@@ -10,21 +10,19 @@ from habitatrf.cli.study_commands import Overrides
 from habitatrf.errors import InputError
 from habitatrf.io.files import existing, writing_into
 
-app = typer.Typer()
 
-
-@app.command()
 def structures(
     settings: Annotated[
         Path, typer.Argument(metavar="FILE", help="A TOML file with a [structures] section.")
     ],
-    out: Annotated[Path, typer.Option(metavar="DIR")] = Path("merged-structures"),
+    out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path(
+        "merged-structures"
+    ),
     strata: Annotated[
         Path | None, typer.Option(metavar="FILE", help="Count them in this raster's strata.")
     ] = None,
     overrides: Overrides = None,
 ) -> None:
-    """Merge registers of reefs, rigs and wrecks into one layer."""
     with session(), writing_into(out, "structures") as folder:
         from habitatrf.study.settings.loading import checked, read_settings
         from habitatrf.study.settings.structure_settings import StructureSettings

@@ -4,18 +4,17 @@ import time
 from collections.abc import Callable, Sequence
 from importlib import resources
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
 from habitatrf.cli.session import Scheduler, Workers, say, say_lines, session
+from habitatrf.cli.spelling import FLAGS, as_toml
 from habitatrf.errors import InputError
 from habitatrf.io.files import write_text
 
 if TYPE_CHECKING:
     from habitatrf.study.runner import Outcome
-
-app = typer.Typer()
 
 StudyFile = Annotated[Path, typer.Argument(metavar="STUDY", help="The study file.")]
 Out = Annotated[
@@ -28,18 +27,8 @@ Overrides = Annotated[
     ),
 ]
 
-STAGE_COMMANDS = {
-    "stack": "Build the covariate stack.",
-    "fit": "Fit the forests.",
-    "predict": "Map the probability.",
-    "strata": "Cut the map into classes and strata.",
-    "report": "Explain the model, and write report.html.",
-}
 
-
-@app.command()
 def init(study: StudyFile = Path("study.toml")) -> None:
-    """Write a commented study file to fill in."""
     with session():
         path = study if study.suffix and not study.is_dir() else study / "study.toml"
         if path.exists():
@@ -50,7 +39,6 @@ def init(study: StudyFile = Path("study.toml")) -> None:
         say(f"Wrote {path}. Fill it in, then: habitatrf check {path}")
 
 
-@app.command()
 def check(
     study: StudyFile,
     out: Out = None,
@@ -58,7 +46,6 @@ def check(
     workers: Workers = None,
     scheduler: Scheduler = None,
 ) -> None:
-    """Test every input, and say what a run will cost."""
     with session(workers, scheduler):
         from habitatrf.study.runner import check_study
 
@@ -66,11 +53,26 @@ def check(
             say(line)
 
 
+def is_study(path: Path, overrides: list[str] | None) -> bool:
+    if overrides and path.suffix.lower() != ".toml":
+        raise InputError("--set changes a study file, and none is given. Use the other options.")
+    return path.suffix.lower() == ".toml"
+
+
 def run_and_report(
-    study: Path, out: Path | None, overrides: Sequence[str], stage: str | None
+    study: Path,
+    out: Path | None,
+    overrides: Sequence[str],
+    stage: str | None,
+    given: dict[str, Any] | None = None,
 ) -> None:
+    """`given` are keys of the stage's own section."""
     from habitatrf.study.runner import run_study
 
+    # A message may be about any section, so it names keys, and not this section's flags.
+    FLAGS.set({name: FLAGS.get()[name] for name in ("out", "overrides", "workers", "scheduler")})
+    changes = [f"{stage}.{key}={as_toml(value)}" for key, value in (given or {}).items()]
+    overrides = [*overrides, *changes]
     started = time.perf_counter()
     say_outcome(run_study(study, out=out, overrides=overrides, stage=stage), started)
 
@@ -100,6 +102,6 @@ def _runner(stage: str | None) -> Callable[..., None]:
     return command
 
 
-app.command("run", help="Run a study: whatever is missing or outdated.")(_runner(None))
-for name, purpose in STAGE_COMMANDS.items():
-    app.command(name, help=f"{purpose} Earlier stages run first if they must.")(_runner(name))
+run, stack, fit, predict, strata, report = map(
+    _runner, (None, "stack", "fit", "predict", "strata", "report")
+)

@@ -1,7 +1,7 @@
 """From a table of catches or counts to a yearly index."""
 
-from collections.abc import Sequence
 from dataclasses import replace
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -15,55 +15,101 @@ from habitatrf.indices.index_fit import IndexFit
 from habitatrf.indices.nominal import nominal_table, stratum_weights
 from habitatrf.indices.selection import EntryRule
 from habitatrf.indices.yearly import Uncertainty, simulate_index, yearly_table
+from habitatrf.options import Column, Columns
 from habitatrf.tables.columns import find_column, plain_label
-
-Names = str | Sequence[str]
 
 
 def fit_index(
     table: pd.DataFrame,
     *,
-    response: str = "count",
-    year: str = "year",
-    factors: Names = (),
-    family: str | None = None,
+    response: Column = "count",
+    year: Column = "year",
+    factors: Columns = (),
+    family: Annotated[str, "NAME"] | None = None,
     select: bool = True,
-    presence_factors: Names | None = None,
-    positive_factors: Names | None = None,
-    min_reduction: float | None = None,
+    presence_factors: Columns | None = None,
+    positive_factors: Columns | None = None,
+    min_reduction: Annotated[float, "PERCENT"] | None = None,
     alpha: float = 0.05,
-    effort: str | None = None,
-    anglers: str | None = None,
-    hours: str | None = None,
-    bag_limit: str | pd.DataFrame | None = None,
-    date: str | None = None,
-    weights: str | None = None,
+    effort: Column | None = None,
+    anglers: Column | None = None,
+    hours: Column | None = None,
+    bag_limit: Column | pd.DataFrame | None = None,
+    date: Column | None = None,
+    weights: Column | None = None,
     strata: pd.DataFrame | None = None,
-    stratum_size: str = "area",
+    stratum_size: Column = "area",
     quasi_poisson: bool = True,
     bias_correction: bool = False,
-    interval: str = "percentile",
+    interval: Annotated[str, "NAME"] = "percentile",
     level: float = 0.95,
     draws: int = 10_000,
     seed: int = 0,
     min_positives: int = 5,
 ) -> IndexFit:
-    """Standardise catches or counts, a row for each sample, into a yearly index.
+    """Standardise catches or counts into a yearly index.
 
-    family: "delta-gamma" (the default), "delta-lognormal" (the default, and the only one, with a
-        `bag_limit`), "delta-poisson", "poisson", "negative-binomial", or "best" by RMSE.
-    select: choose among `factors` by forward selection, or else use them all. A term must reach
-        `alpha` and lower the mean deviance by `min_reduction` percent (0.5; 1 with a bag limit).
-    presence_factors, positive_factors: one part's factors, used as they are given.
-    effort, anglers, hours: columns whose product is the effort; the index is per unit of it.
-    bag_limit: fish per angler, as a column or as a table of `start` and `limit`. Where it changes
-        within a year, name the trips' `date` column.
-    weights, or strata and stratum_size: a column or a table that weighs the nominal index.
-    quasi_poisson: widen Poisson errors to the counts' scatter.
-    bias_correction: add half the squared standard error before transforming back.
-    interval: "percentile" of the draws, or "lognormal" from the CV.
-    min_positives: a year with fewer is flagged, and many such years give no index.
+    Parameters
+    ----------
+    table : DataFrame
+        A row for each sample or trip.
+    response : str, default "count"
+        The counts or catches.
+    year : str, default "year"
+        The years.
+    factors : str or list of str, default ()
+        Candidate factors.
+    family : str, optional
+        delta-gamma (the default), delta-lognormal (the default, and the only one, with a bag
+        limit), delta-poisson, poisson, negative-binomial, or the best of them by RMSE.
+    select : bool, default True
+        Choose among the factors by forward selection, or else use them all.
+    presence_factors : str or list of str, optional
+        The presence part's factors, used as they are given.
+    positive_factors : str or list of str, optional
+        The positive part's factors, used as they are given.
+    min_reduction : float, optional
+        The percent by which a term must lower the mean deviance: 0.5, or 1 with a bag limit.
+    alpha : float, default 0.05
+        The p that a term must reach.
+    effort : str, optional
+        The index is per unit of this.
+    anglers : str, optional
+        The anglers on a trip. Effort is anglers x hours.
+    hours : str, optional
+        The hours fished.
+    bag_limit : str or DataFrame, optional
+        The fish allowed for each angler: a column; or, in Python, a table of start and limit.
+    date : str, optional
+        The trips' dates, where the limit changes within a year.
+    weights : str, optional
+        Weighs the nominal index.
+    strata : DataFrame, optional
+        The strata's sizes, in place of `weights`.
+    stratum_size : str, default "area"
+        The sizes in `strata`.
+    quasi_poisson : bool, default True
+        Widen Poisson errors to the counts' scatter.
+    bias_correction : bool, default False
+        Add half the squared standard error before transforming back.
+    interval : {"percentile", "lognormal"}, default "percentile"
+        percentile (of the draws), or lognormal (from the CV).
+    level : float, default 0.95
+        Of the intervals.
+    draws : int, default 10000
+        Monte Carlo draws.
+    seed : int, default 0
+        Of the draws.
+    min_positives : int, default 5
+        A year with fewer positive samples is flagged, and many such years give no index.
 
+    Returns
+    -------
+    IndexFit
+        The yearly table, the fitted parts and their diagnostics.
+
+    Examples
+    --------
     >>> counts = pd.DataFrame({"year": [2020, 2021] * 20, "count": [0, 2, 1, 0, 3, 8, 0, 2] * 5})
     >>> fit_index(counts).table[["year", "index", "n", "positives"]].round(3)
        year  index   n  positives
@@ -124,7 +170,7 @@ def _family(family: str | None, *, limited: bool, has_presence_factors: bool) ->
     return family
 
 
-def _terms(table: pd.DataFrame, response: str, year: str, factors: Names) -> list[str]:
+def _terms(table: pd.DataFrame, response: str, year: str, factors: Columns) -> list[str]:
     names = [factors] if isinstance(factors, str) else factors
     terms = list(dict.fromkeys([year, *(find_column(table, name) for name in names)]))
     if response in terms:

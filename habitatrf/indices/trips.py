@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field
+from typing import Annotated
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ from habitatrf.glm.likelihoods import Binomial
 from habitatrf.glm.matrix import Design
 from habitatrf.glm.newton import STILL_MOVING, Solution, maximise
 from habitatrf.indices.trip_catches import Catches, from_long, from_wide
+from habitatrf.options import Column, Columns
 from habitatrf.tables.columns import has_column, plain_label
 
 _THRESHOLDS = np.arange(1, 100) / 100
@@ -39,19 +41,41 @@ def select_trips(
     table: pd.DataFrame,
     target: str,
     *,
-    trip: str | Sequence[str] = "trip",
-    species: str = "species",
-    catch: str = "catch",
-    species_columns: str | Sequence[str] = (),
+    trip: Columns = "trip",
+    species: Column = "species",
+    catch: Column = "catch",
+    species_columns: Annotated[str | Sequence[str], "COLUMNS"] = (),
     blank_is_zero: bool = False,
     min_share: float = 0.01,
     keep_target: bool = False,
 ) -> TripSelection:
     """Predict the target's presence from the other species caught, and keep the likely trips.
 
-    A long table has the columns `trip`, `species` and `catch`. A wide one has a row for each trip
-    and `species_columns`: names, patterns or a range "FIRST:LAST". Species on fewer than
-    `min_share` of the trips are not used. `keep_target` also keeps every trip that caught it.
+    Parameters
+    ----------
+    table : DataFrame
+        Long, with a row for each trip and species; or wide, with a row for each trip.
+    target : str
+        The species whose habitat is wanted.
+    trip : str or list of str, default "trip"
+        Identifies a trip, in a long table.
+    species : str, default "species"
+        The species, in a long table.
+    catch : str, default "catch"
+        The amounts, in a long table.
+    species_columns : str or list of str, default ()
+        The species of a wide table: names, patterns or a range "FIRST:LAST".
+    blank_is_zero : bool, default False
+        In a wide table, a blank means none caught.
+    min_share : float, default 0.01
+        Use the species that are on at least this share of the trips.
+    keep_target : bool, default False
+        Also keep every trip that caught the target.
+
+    Returns
+    -------
+    TripSelection
+        The trips kept, the threshold, and the regression behind them.
     """
     if not 0 <= min_share < 1:
         raise InputError(f"min_share = {min_share} must be a share of the trips, such as 0.01.")

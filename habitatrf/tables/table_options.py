@@ -1,7 +1,7 @@
 """The options that settle what a table leaves unclear."""
 
 from collections.abc import Sequence
-from typing import TypedDict
+from typing import Literal, TypedDict
 
 
 class TableOptions(TypedDict, total=False):
@@ -10,7 +10,7 @@ class TableOptions(TypedDict, total=False):
     sheet: str | None
     encoding: str | None
     delimiter: str | None
-    decimal: str | None
+    decimal: Literal[".", ","] | None
     header_row: int | None
-    date_order: str | None
+    date_order: Literal["dmy", "mdy", "ymd"] | None
     missing: Sequence[str | float] | None

@@ -3,6 +3,7 @@
 import io
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
@@ -10,6 +11,7 @@ import pyarrow as pa
 import pyarrow.compute as pc
 import pyarrow.csv
 import pyarrow.parquet as pq
+from annotated_types import Ge
 
 from habitatrf.errors import InputError, note, require_choice, setting, warn
 from habitatrf.io.archives import GZIP, ZIP, gunzip, unzip_table, zip_members
@@ -32,20 +34,43 @@ _LABELS = ("dataset", "stratum", "region", "forest", "covariate", "level", "firs
 def read_table(
     path: PathLike,
     *,
-    sheet: str | None = None,
-    encoding: str | None = None,
-    delimiter: str | None = None,
-    decimal: str | None = None,
-    header_row: int | None = None,
-    date_order: str | None = None,
-    missing: Sequence[str | float] | None = None,
+    sheet: Annotated[str, "NAME"] | None = None,
+    encoding: Annotated[str, "NAME"] | None = None,
+    delimiter: Annotated[str, "MARK"] | None = None,
+    decimal: Annotated[Literal[".", ","], "MARK"] | None = None,
+    header_row: Annotated[int, Ge(1)] | None = None,
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None,
+    missing: Annotated[Sequence[str | float], "CODE"] | None = None,
 ) -> pd.DataFrame:
     """Read a CSV, TSV, Excel or Parquet file, plain or in gzip or zip.
 
     The encoding, delimiter, header, decimal mark and order of dates are found from the file; the
-    options settle what it leaves unclear. `sheet` names a sheet, or a file in a zip. `missing`
-    adds codes for missing values. Ids stay text, and so does a column that could be read two ways.
-    The table remembers its file, so that later errors can name rows as a spreadsheet shows them.
+    options settle what it leaves unclear.
+
+    Parameters
+    ----------
+    path : path
+        The file.
+    sheet : str, optional
+        The sheet of a workbook, or the table in a zip.
+    encoding : str, optional
+        The text's encoding, such as cp1250, if it is unclear.
+    delimiter : str, optional
+        What separates the columns, if it is unclear.
+    decimal : {".", ","}, optional
+        The decimal mark, a point or a comma, if it is unclear.
+    header_row : int, optional
+        The row with the columns' names, counted from 1, if it is unclear.
+    date_order : {"dmy", "mdy", "ymd"}, optional
+        dmy, mdy or ymd, if the dates are unclear.
+    missing : list, optional
+        Further codes for missing values, such as -9.
+
+    Returns
+    -------
+    DataFrame
+        Ids stay text, and so does a column that could be read two ways. The table remembers its
+        file, so that later errors can name rows as a spreadsheet shows them.
     """
     require_choice("decimal", decimal or ".", MARKS)
     require_choice("date_order", date_order or "ymd", ORDERS)

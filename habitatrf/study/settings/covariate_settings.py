@@ -18,20 +18,34 @@ _KEYS_OF_KIND = {
 
 class Covariate(Section):
     raster: InputPath | None = None
+    """A raster file."""
     distance_to: Annotated[list[Features], OneOrMany, Field(min_length=1)] | None = None
+    """Metres to the nearest of these points, lines, polygons or raster masks."""
     ocean: Annotated[list[InputPath], OneOrMany, Field(min_length=1)] | None = None
+    """Files or patterns of an ocean model, taken at the sea floor and averaged over time."""
     structures: Annotated[list[Literal["all", Size]], OneOrMany, Field(min_length=1)] | None = None
+    """Metres to the nearest merged structure: "all", or a list of sizes."""
 
     variable: str | int | None = None
+    """The file's variable, or its band by name or number."""
     method: Literal["bilinear", "nearest", "average", "mode"] | None = None
+    """By default bilinear, or nearest for categories. average and mode suit a finer source."""
     categorical: bool = False
+    """The values are codes."""
     fill_gaps: Length = 0.0
+    """An empty cell takes the nearest value within this length."""
     elevation: bool = False
+    """The file holds heights; negate them to depths."""
     crs: Crs | None = None
+    """The CRS, if the file omits it."""
     nodata: float | None = None
+    """The code for missing values, if the file omits it."""
     inside: Literal["zero", "edge", "signed"] = "zero"
+    """Within a polygon: zero, the distance to its edge, or that signed."""
     depth: str = "depth"
+    """The covariate that gives each cell's sea floor, for an ocean model."""
     units: str | None = None
+    """For the figures."""
 
     @model_validator(mode="after")
     def _one_kind(self) -> Self:

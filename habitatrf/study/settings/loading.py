@@ -52,7 +52,9 @@ def checked(
     try:
         return kind.model_validate(content, context={"folder": folder})
     except ValidationError as error:
-        raise InputError(f"{origin}{_explain(error.errors()[0], content)}") from None
+        raise InputError(
+            f"{origin}{_explain(error.errors()[0], content, named=not origin)}"
+        ) from None
 
 
 def _apply(content: dict[str, Any], override: str) -> None:
@@ -83,8 +85,9 @@ def _apply(content: dict[str, Any], override: str) -> None:
         place.pop(last, None)
 
 
-def _explain(error: Mapping[str, Any], content: Any) -> str:
+def _explain(error: Mapping[str, Any], content: Any, *, named: bool) -> str:
     key = _key_of(error["loc"], content, missing=error["type"] == "missing")
+    key = re.sub(r"^\w+", r"`\g<0>`", key) if named else key
     if error["type"] == "value_error":
         return f"{key + ': ' if key else ''}{error['ctx']['error']}"
     if error["type"] == "missing":

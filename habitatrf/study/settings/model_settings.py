@@ -2,10 +2,11 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field, FiniteFloat, model_validator
 
 from habitatrf.insight.probing import MAX_ROWS
-from habitatrf.study.settings.section import Count, InputPath, Section, Whole
+from habitatrf.models.presence import EnsembleForest
+from habitatrf.study.settings.section import Count, InputPath, Section, Whole, keys_of
 
 _FOLD_WORDS = {
     "random": "Folds are random, with a cell's samples kept together, so the scores are those for "
@@ -15,14 +16,14 @@ _FOLD_WORDS = {
 }
 
 
-class ForestSettings(Section):
-    n_forests: Annotated[Whole, Field(ge=2)] = 10
-    n_trees: Count = 1000
-    max_features: Count = 4
-    max_per_class: Count = 10_000
-    grower: Literal["presorted", "scikit-learn"] = "presorted"
+_ForestKeys: Any = keys_of(EnsembleForest, without=("categorical", "random_state", "n_jobs"))
+
+
+class ForestSettings(_ForestKeys):
     folds: Literal["random", "blocks", "dataset"] = "random"
+    """What stays together in a fold: a cell's samples, a block, or a data set."""
     block_km: Annotated[float, Field(gt=0, allow_inf_nan=False)] = 100.0
+    """The side of a block. Setting it implies blocks."""
 
     @model_validator(mode="before")
     @classmethod
@@ -37,16 +38,24 @@ class ForestSettings(Section):
 
 class InsightSettings(Section):
     importance: bool = True
+    """Measure the fall in held-out skill when a covariate is shuffled."""
     effects: bool = True
+    """Draw accumulated local effects."""
     extrapolation: bool = True
+    """Map where the model leaves the sampled conditions."""
     max_rows: Annotated[Whole, Field(ge=2)] = MAX_ROWS
+    """Rows that each forest uses for a covariate's importance or effect."""
 
 
 class TuningSettings(Section):
-    n_trees: Count | None = None  # by default, the forest's
+    n_trees: Count | None = None
+    """The most trees to try; by default, the forest's."""
     max_features: list[Count] | None = None
+    """The numbers of covariates to try at a split."""
 
 
 class Scenario(Section):
-    stack: InputPath | None = None  # by default, the study's own
-    add: dict[str, Annotated[float, Field(allow_inf_nan=False)]] = {}
+    stack: InputPath | None = None
+    """Another study's stack.zarr; by default, the study's own."""
+    add: Annotated[dict[str, FiniteFloat], "COVARIATE=AMOUNT"] = {}
+    """Amounts to add to layers."""

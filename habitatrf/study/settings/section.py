@@ -1,7 +1,10 @@
 """What every section of a study file shares."""
 
+import operator
+from collections.abc import Callable, Collection, Sequence
+from functools import reduce
 from pathlib import Path
-from typing import Annotated, Any, ClassVar
+from typing import Annotated, Any, ClassVar, get_args, get_origin
 
 from pydantic import (
     AfterValidator,
@@ -10,18 +13,22 @@ from pydantic import (
     ConfigDict,
     Field,
     ValidationInfo,
+    create_model,
     model_validator,
 )
 
 from habitatrf.errors import suggest
 from habitatrf.frame import parse_crs
+from habitatrf.options import alternatives, options_of
 from habitatrf.units import to_metres
+
+_KEYS: dict[Callable[..., Any], dict[str, str]] = {}
 
 
 class Section(BaseModel):
     """Unknown keys are refused, with the nearest known one."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
     shorthand: ClassVar[str | None] = None  # the key that a bare text stands for
 
     @model_validator(mode="before")
@@ -37,6 +44,10 @@ class Section(BaseModel):
     def given(self, *keys: str) -> list[str]:
         """Those of the keys that the user set."""
         return [key for key in keys if key in self.model_fields_set]
+
+    def arguments_for(self, function: Callable[..., Any]) -> dict[str, Any]:
+        """The values of the keys that `keys_of` made from that function, by its names for them."""
+        return {name: getattr(self, key) for name, key in _KEYS[function].items()}
 
 
 def _beside_study(path: Path, info: ValidationInfo) -> Path:
@@ -60,13 +71,40 @@ def _as_whole(given: Any) -> Any:
 
 
 def _as_list(given: Any) -> Any:
-    return given if isinstance(given, list) else [given]
+    return given if isinstance(given, list | tuple) else [given]
 
 
 # A path that is checksummed, and is relative to the study file.
 InputPath = Annotated[Path, AfterValidator(_beside_study)]
-Crs = Annotated[str | int, AfterValidator(_known_crs)]
-Length = Annotated[str | float, AfterValidator(_length)]
+Crs = Annotated[str | int, "CRS", AfterValidator(_known_crs)]
+Length = Annotated[str | float, "LENGTH", AfterValidator(_length)]
 Whole = Annotated[int, Field(strict=True), BeforeValidator(_as_whole)]  # true is not 1
 Count = Annotated[Whole, Field(ge=1)]
 OneOrMany = BeforeValidator(_as_list)
+
+
+def keys_of(function: Callable[..., Any], *, without: Collection[str] = (), **renamed: str) -> Any:
+    """A section to inherit from, with a key for each option of `function` that a file can hold.
+
+    A key that is declared again, with another default, is still passed on by `arguments_for`.
+    """
+    fields, keys = {}, _KEYS.setdefault(function, {})
+    for name, option in options_of(function).items():
+        if name not in without and (kind := _as_written(option.kind)):
+            keys[name] = renamed.get(name, name)
+            field = Field(option.default, description=option.help, validate_default=True)
+            fields[keys[name]] = (kind, field)
+    return create_model(function.__name__, __base__=Section, **fields)  # type: ignore[call-overload]
+
+
+def _as_written(kind: Any) -> Any:
+    """The type without tables and maps, and with one item standing for a list of one."""
+    written: dict[Any, Any] = {}
+    for member, marks in alternatives(kind):
+        if get_origin(member) is Sequence:
+            written.pop(item := get_args(member)[0], None)
+            written[list] = Annotated[list[item], OneOrMany, *marks]  # type: ignore[valid-type]
+        elif member.__module__ in ("builtins", "typing", "collections.abc"):
+            plain: Any = Whole if member is int else member
+            written[member] = Annotated[plain, *marks] if marks else plain
+    return reduce(operator.or_, written.values()) if written.keys() - {type(None)} else None

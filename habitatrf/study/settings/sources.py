@@ -1,6 +1,6 @@
 """The study file's references to tables, vectors and masks, and how each is read."""
 
-from typing import Annotated, Any, Literal, Self, cast
+from typing import Annotated, Any, ClassVar, Self
 
 import geopandas as gpd
 import numpy as np
@@ -11,43 +11,52 @@ from habitatrf.covariates.observations import DataSet
 from habitatrf.io.tabular.table_files import read_table
 from habitatrf.io.vector.features import read_features
 from habitatrf.io.vector.points import read_points
-from habitatrf.study.settings.section import Count, Crs, InputPath, OneOrMany, Section
+from habitatrf.options import FILTER, Column
+from habitatrf.study.settings.section import Crs, InputPath, keys_of
 from habitatrf.tables.columns import counts, find_column, has_column, plain_label, presences
-from habitatrf.tables.filters import matches_filters
-from habitatrf.tables.table_options import TableOptions
+from habitatrf.tables.filters import filter_rows, matches_filters
 
 _GBIF_STATUS = "occurrenceStatus"
 
 
-class TableSource(Section):
+_TableKeys: Any = keys_of(read_table)
+
+
+class TableSource(_TableKeys):
     """A table, with the keys that settle what it leaves unclear."""
 
-    shorthand = "path"
+    shorthand: ClassVar[str | None] = "path"
 
     path: InputPath
-    sheet: str | None = None
-    encoding: str | None = None
-    delimiter: str | None = None
-    decimal: Literal[".", ","] | None = None
-    header_row: Count | None = None
-    date_order: Literal["dmy", "mdy", "ymd"] | None = None
-    missing: Annotated[list[str | float], OneOrMany] | None = None
+    """The file."""
 
     @property
-    def table_options(self) -> TableOptions:
-        return cast(TableOptions, self.model_dump(include=set(TableOptions.__annotations__)))
+    def table_options(self) -> dict[str, Any]:
+        return self.arguments_for(read_table)
 
     def table(self) -> pd.DataFrame:
         return read_table(self.path, **self.table_options)
 
 
-class FileSource(TableSource):
+class FilteredTable(TableSource):
+    where: Annotated[dict[str, Any], FILTER] | None = None
+    """Keep the rows that match, by =, <, >, <=, >= or !=."""
+    where_not: Annotated[dict[str, Any], FILTER] | None = None
+    """Drop the rows that match."""
+
+    def filtered(self) -> pd.DataFrame:
+        return filter_rows(self.table(), self.where, self.where_not)
+
+
+class FileSource(FilteredTable):
     crs: Crs | None = None
-    layer: str | None = None
-    x: str | None = None
-    y: str | None = None
-    where: dict[str, Any] | None = None
-    where_not: dict[str, Any] | None = None
+    """In place of the file's own CRS. Tables are WGS 84 degrees without it."""
+    layer: Annotated[str, "NAME"] | None = None
+    """The layer, in a vector file with several."""
+    x: Column | None = None
+    """The longitudes or eastings, if their name is unusual."""
+    y: Column | None = None
+    """The latitudes or northings, if their name is unusual."""
 
     def points(self) -> gpd.GeoDataFrame:
         """Every row, unfiltered."""
@@ -60,10 +69,15 @@ class Features(FileSource):
     """Points, lines, polygons, or the chosen cells of a raster."""
 
     variable: str | int | None = None
+    """A raster's variable, or its band by name or number."""
     above: float | None = None
+    """Use a raster's cells above this value. By default, those that are not zero."""
     below: float | None = None
-    values: list[float] | None = None
+    """Use a raster's cells below this value."""
+    values: Annotated[list[float], "NUMBER"] | None = None
+    """Use a raster's cells of these values."""
     nodata: float | None = None
+    """A raster's code for missing values, if it omits it."""
 
     def read(self) -> gpd.GeoDataFrame:
         options = {key: getattr(self, key) for key in Features.model_fields if key != "path"}
@@ -72,9 +86,13 @@ class Features(FileSource):
 
 class Observations(FileSource):
     name: str | None = None
+    """Of the data set; by default, its file's."""
     count: str | None = None
+    """A column in which above zero is a presence."""
     presence: str | None = None
+    """A column of 1/0, yes/no, true/false or present/absent."""
     presence_only: bool = False
+    """Every row is a presence."""
 
     @model_validator(mode="after")
     def _one_response(self) -> Self:

@@ -15,11 +15,17 @@ Size = Literal["small", "medium", "large", "extra-large"]
 
 class RegisterSettings(FileSource):
     name: str | None = None
+    """By default, its file's."""
     removed: str | None = None
+    """A column that is filled in (and not "no") for structures that are gone."""
     weight: str | None = None
+    """The column of weights. Zero is unknown."""
     weight_unit: Literal["t", "kg", "lb", "short_ton", "long_ton"] = "t"
+    """Of that column."""
     type: str | None = None
+    """A column, for `weight_by_type` and for imputation."""
     size: Size | None = None
+    """For entries that have no weight."""
 
     @property
     def label(self) -> str:
@@ -35,9 +41,13 @@ class RegisterSettings(FileSource):
 
 class StructureSettings(Section):
     registers: Annotated[list[RegisterSettings], OneOrMany, Field(min_length=1)]
+    """The sources. An entry that an earlier one lists is dropped from the later."""
     same_within: Length = "100m"
+    """Entries of different registers within this length are one structure."""
     breaks: tuple[float, float, float] = BREAKS
+    """Tonnes between small, medium, large and extra-large."""
     weight_by_type: dict[str, float] = {}
+    """Tonnes, for entries that have a type but no weight."""
 
     @model_validator(mode="after")
     def _distinct_names(self) -> Self:

@@ -35,9 +35,13 @@ _RESERVED = (DOMAIN, "fold", "probability", *RECORD_COLUMNS)
 
 class FrameSettings(Section):
     bounds: tuple[float, float, float, float]
+    """West, south, east, north. [177, -19, -178, -16] crosses the antimeridian."""
     resolution: str | float
+    """Such as "3s" or "1min"; on a projected frame "90m"; or a number in the CRS's units."""
     crs: Crs = "EPSG:4326"
+    """Lon/lat or projected, feet too."""
     chunks: Annotated[Whole, Field(ge=16)] = 1024
+    """The side of a chunk in cells. It sets the memory used, and changes no result."""
 
     @model_validator(mode="after")
     def _makes_a_frame(self) -> Self:
@@ -50,8 +54,11 @@ class FrameSettings(Section):
 
 class Domain(Section):
     within: Annotated[list[Features], OneOrMany] = []
+    """Predict only within these polygons."""
     outside: Annotated[list[Features], OneOrMany] = []
+    """Predict only outside these polygons."""
     ranges: dict[str, tuple[float, float]] = {}
+    """Such as { depth = [10, 160], shore = [1, inf] }, both ends included."""
 
     @model_validator(mode="after")
     def _rising_ranges(self) -> Self:
@@ -65,10 +72,15 @@ class Cutoffs(FileSource):
     """Fixed `values`; or calibrated on the counts in `path`; or else from the ROC curve."""
 
     path: InputPath | None = None  # type: ignore[assignment]
+    """Counted sites, to calibrate on."""
     count: str | None = None
+    """Their column of counts."""
     bins: Literal["log", "raw"] = "log"
+    """Class the counts by their logarithms, or as they are."""
     rule: str | None = None
+    """With counts, crossing (the default) or intercept; without, nested (the default) or mirror."""
     values: tuple[float, float] | None = None
+    """Fixed cutoffs, such as [0.23, 0.77]."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
@@ -94,11 +106,14 @@ class Cutoffs(FileSource):
 
 class RegionSettings(Features):
     name: str = "name"
+    """The column that labels the polygons."""
 
 
 class DepthBands(Section):
     covariate: str = "depth"
+    """The covariate that holds the depth."""
     breaks: list[float]
+    """Metres. A band holds its shallow limit, and the last both."""
 
     @model_validator(mode="after")
     def _rising(self) -> Self:
@@ -108,13 +123,18 @@ class DepthBands(Section):
 
 class StrataSettings(Section):
     regions: RegionSettings | None = None
+    """A source of polygons. Where they overlap, the first wins."""
     depth: DepthBands | None = None
+    """Bands, such as { breaks = [10, 40, 100, 160] }."""
 
 
 class Study(Section):
     format_version: Count = FORMAT_VERSION
+    """Of the study file."""
     title: str | None = None
+    """Of the report."""
     seed: Annotated[Whole, Field(ge=0)] = 0
+    """Fixes folds, trees and sites, whatever the chunks and workers."""
     frame: FrameSettings
     covariates: Annotated[dict[str, Covariate], Field(min_length=1)]
     domain: Domain = Domain()

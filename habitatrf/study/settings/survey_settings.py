@@ -1,67 +1,62 @@
 """The study file's [design] and [estimate] sections."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from habitatrf.study.settings.section import Count, Length, OneOrMany, Section, Whole
+from habitatrf.options import Column
+from habitatrf.study.settings.section import Length, OneOrMany, keys_of
 from habitatrf.study.settings.sources import FileSource, TableSource
+from habitatrf.survey import allocate_sites, draw_sites, estimate_total
 
-Names = Annotated[list[str], OneOrMany]
+GOALS = ("sites", "target_cv", "budget")
+Columns = Annotated[list[Column], OneOrMany]
+_AllocationKeys: Any = keys_of(allocate_sites, without=("count", "effort"), method="allocation")
+_SiteKeys: Any = keys_of(draw_sites, without=("seed",))
+_TotalKeys: Any = keys_of(estimate_total)
 
 
 class Pilot(FileSource):
-    count: str = "count"
-    effort: str | None = None
+    count: Column = "count"
+    """The fish counted."""
+    effort: Column | None = None
+    """What a sample covered; or one size for all, such as "2500m2"."""
 
 
-class DesignSettings(Section):
-    sites: Count | None = None
-    target_cv: Annotated[float, Field(gt=0, lt=1)] | None = None
-    budget: Annotated[float, Field(gt=0)] | None = None
-    allocation: Literal["proportional", "neyman", "cost"] = "proportional"
+class DesignSettings(_SiteKeys, _AllocationKeys):
     pilot: Pilot | None = None
-    cost: dict[str, float] = {}
-    minimum: Annotated[Whole, Field(ge=2)] = 2
-    method: Literal["grts", "random"] = "grts"
+    """Earlier counts to plan on, with coordinates or a column stratum."""
     min_spacing: Length = 0.0
+    """The least distance between two sites: metres, or such as "2km"."""
     replacements: Annotated[float, Field(ge=0, le=5)] = 0.25
+    """Spare sites, as a share of each stratum's."""
 
     @model_validator(mode="after")
     def _one_goal(self) -> Self:
-        if [self.sites, self.target_cv, self.budget].count(None) != 2:
+        if [getattr(self, key) for key in GOALS].count(None) != 2:
             raise ValueError("set one of `sites`, `target_cv` and `budget`.")
         return self
 
 
-class EstimateSettings(FileSource):
+class EstimateSettings(FileSource, _TotalKeys):
     """`path` holds the samples."""
 
-    strata: TableSource | None = None  # a table or a raster; by default, the study's own
-    by: Names | None = None
+    estimator: Annotated[str | dict[str, str], "[STRATA=]NAME"] | None = None
+    """ratio (the default), mean_density, mean_per_unit or two_stage (a visual census's default)."""
+    strata: TableSource | None = None
+    """A table or a raster; by default, the study's own."""
+    by: Columns | None = None
+    """Add up by these columns of the strata; by default region and habitat."""
     drop_outside: bool = False
-    species: str | None = None
+    """Go on without sites that lie in no stratum."""
+    species: Annotated[str, "CODE"] | None = None
+    """The species, in Reef Visual Census files."""
     occurrence: bool = False
-    on_structures: str | None = None
-    structures_by: Names = ["region"]
-
-    estimator: str | dict[str, str] | None = None
-    stratum: Names = ["stratum"]
-    count: str = "count"
-    effort: str | None = None
-    effort_unit: str | None = None
-    size: str | None = None
-    size_unit: str | None = None
-    year: str | None = None
-    block: str = "block"
-    calibration: dict[str, list[float]] = {}
-    design_effect: float | dict[str, float] | None = None
-    substitute: dict[str, str] = {}
-    merge: dict[str, str] = {}
-    leave_out: Names = []
-    unsampled: Literal["error", "leave_out"] = "error"
-    single_sample: Literal["conservative", "average", "zero"] | None = None
-    density_per: str | None = None
+    """Estimate its occurrence, in place of its number."""
+    on_structures: Column | None = None
+    """The size of the structure that a sample was taken on; blank on the sea floor."""
+    structures_by: Columns = ["region"]
+    """The columns of the strata within which structures of a size form a stratum."""
 
     @model_validator(mode="after")
     def _census_keys(self) -> Self:

@@ -3,12 +3,15 @@
 from bisect import bisect_left
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
+from annotated_types import Ge, Interval
 from scipy.optimize import brentq
 
 from habitatrf.errors import InputError, listing, note, require_choice, warn
+from habitatrf.options import Column
 from habitatrf.survey.design.pilot import FROM_PROBABILITY, expectations
 from habitatrf.survey.fields import optional_amounts, overridden
 from habitatrf.survey.measures import STRUCTURES
@@ -49,25 +52,52 @@ class _Shares:
 
 def allocate_sites(
     strata: pd.DataFrame,
-    sites: int | None = None,
+    sites: Annotated[int, Ge(1)] | None = None,
     *,
-    method: str = "proportional",
-    target_cv: float | None = None,
-    budget: float | None = None,
+    method: Literal["proportional", "neyman", "cost"] = "proportional",
+    target_cv: Annotated[float, "CV", Interval(gt=0, lt=1)] | None = None,
+    budget: Annotated[float, "SUM", Interval(gt=0)] | None = None,
     pilot: pd.DataFrame | None = None,
-    count: str = "count",
-    effort: str | None = None,
-    cost: Mapping[str, float] | None = None,
-    minimum: int = 2,
+    count: Column = "count",
+    effort: Column | None = None,
+    cost: Annotated[Mapping[str, float], "STRATA=COST"] | None = None,
+    minimum: Annotated[int, Ge(2)] = 2,
 ) -> pd.DataFrame:
-    """The table of strata with a column `sites`, and the plan's `expected_cv` in its attrs.
+    """Share a survey's sites among its strata.
 
-    Give a number of `sites`, a `target_cv` such as 0.15, or a `budget`. `method` is
-    "proportional" (to size), "neyman" (size x sd) or "cost" (size x sd / sqrt(cost)). The sd
-    comes from `pilot` samples, or else the strata's column `sd`, or else their `probability`.
-    A site's cost is in the column `cost`, or in `cost` by stratum or pattern. A stratum gets at
-    least `minimum` sites, and no more than it has `cells` or `structures`.
+    Parameters
+    ----------
+    strata : DataFrame
+        A row for each stratum, with its name and size. It gets no more sites than it has cells or
+        structures.
+    sites : int, optional
+        The number of sites.
+    method : {"proportional", "neyman", "cost"}, default "proportional"
+        proportional (to size), neyman (to size x sd) or cost (to size x sd / sqrt(cost)).
+    target_cv : float, optional
+        In place of `sites`: the fewest that reach this CV, such as 0.15.
+    budget : float, optional
+        In place of `sites`: the most that this sum buys.
+    pilot : DataFrame, optional
+        Earlier samples, which give each stratum's sd. Without them it comes from the strata's
+        column sd, or else their probability.
+    count : str, default "count"
+        The pilot's counts.
+    effort : str, optional
+        What a pilot sample covered: a column, or one size for all.
+    cost : mapping, optional
+        A site's cost, by a stratum's name or a pattern; the last that fits wins. By default, the
+        strata's column cost.
+    minimum : int, default 2
+        The fewest sites in a stratum.
 
+    Returns
+    -------
+    DataFrame
+        The strata with a column `sites`, and the plan's `expected_cv` in its attrs.
+
+    Examples
+    --------
     >>> strata = pd.DataFrame({"stratum": [*"ABC"], "area": [700, 299, 1]})
     >>> allocate_sites(strata, 20)["sites"].tolist()
     [13, 5, 2]

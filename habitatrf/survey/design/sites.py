@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from typing import Literal
 
 import geopandas as gpd
 import numpy as np
@@ -34,19 +35,32 @@ def draw_sites(
     strata: StrataMap | Strata | xr.DataArray | PathLike,
     allocation: pd.DataFrame | Mapping[str, int] | int,
     *,
-    method: str = "grts",
+    method: Literal["grts", "random"] = "grts",
     min_spacing: float | str = 0,
     replacements: float = 0,
     seed: int = 0,
 ) -> gpd.GeoDataFrame:
     """Draw cells with probability by area, reading the map a block at a time.
 
-    `strata` is strata.tif, a layer of codes, or what `stratify` returns. `allocation` is a table
-    from `allocate_sites`, sites by stratum, or a number to spread in proportion to area.
-    `method` is "grts" (spatially balanced) or "random". `min_spacing` is metres, or such as "2km".
-    `replacements` is the share of spare sites, such as 0.25, to be used in their `order`.
+    Parameters
+    ----------
+    strata : path, DataArray or Strata
+        strata.tif, a layer of codes, or what `stratify` returns.
+    allocation : DataFrame, mapping or int
+        A table from `allocate_sites`, sites by stratum, or a number to spread by area.
+    method : {"grts", "random"}, default "grts"
+        grts (spatially balanced), or simple random.
+    min_spacing : float or str, default 0
+        The least distance between two sites: metres, or such as "2km".
+    replacements : float, default 0
+        Spare sites, as a share of each stratum's, to be used in their `order`.
+    seed : int, default 0
+        One seed gives the same sites, whatever the chunks.
 
-    Sites are cell centres in the map's CRS; `longitude` and `latitude` are WGS 84.
+    Returns
+    -------
+    GeoDataFrame
+        Cell centres in the map's CRS, with their `longitude` and `latitude` in WGS 84.
     """
     require_choice("method", method, METHODS)
     metres = to_metres(min_spacing, "min_spacing")

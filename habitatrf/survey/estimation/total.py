@@ -1,11 +1,13 @@
 """Total abundance from a stratified survey."""
 
 from collections.abc import Mapping, Sequence
+from typing import Annotated, Literal
 
 import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.options import Column, Columns
 from habitatrf.survey.estimation.density_sources import LEFT_OUT, Remedies, full_names, with_sources
 from habitatrf.survey.estimation.estimate import Estimate
 from habitatrf.survey.estimation.expansion import Survey
@@ -23,38 +25,78 @@ def estimate_total(
     strata: pd.DataFrame,
     estimator: str | Mapping[str, str] = "ratio",
     *,
-    stratum: str | Sequence[str] = "stratum",
-    count: str = "count",
-    effort: str | None = None,
-    effort_unit: str | None = None,
-    size: str | None = None,
-    size_unit: str | None = None,
-    year: str | None = None,
-    block: str = "block",
-    calibration: Mapping[str, Sequence[float]] | None = None,
-    design_effect: float | Mapping[str, float] | None = None,
-    substitute: Mapping[str, str] | None = None,
-    merge: Mapping[str, str] | None = None,
-    leave_out: str | Sequence[str] = (),
-    unsampled: str = "error",
-    single_sample: str | None = None,
-    density_per: str | None = None,
+    stratum: Columns = "stratum",
+    count: Column = "count",
+    effort: Column | None = None,
+    effort_unit: Annotated[str, "UNIT"] | None = None,
+    size: Column | None = None,
+    size_unit: Annotated[str, "UNIT"] | None = None,
+    year: Column | None = None,
+    block: Column = "block",
+    calibration: Annotated[Mapping[str, Sequence[float]], "STRATA=FACTOR,SE"] | None = None,
+    design_effect: Annotated[float | Mapping[str, float], "[STRATA=]N"] | None = None,
+    substitute: Annotated[Mapping[str, str], "STRATA=OTHER"] | None = None,
+    merge: Annotated[Mapping[str, str], "STRATA=OTHER"] | None = None,
+    leave_out: Annotated[str | Sequence[str], "STRATA"] = (),
+    unsampled: Literal["error", "leave_out"] = "error",
+    single_sample: Literal["conservative", "average", "zero"] | None = None,
+    density_per: Annotated[str, "SIZE"] | None = None,
 ) -> Estimate:
     """Expand a survey's counts to the abundance of its strata.
 
-    `samples` has the columns stratum, count and area, and `strata` has stratum and area, in the
-    same unit. Columns that name their units, such as area_m2, area_km2, length_km and structures,
-    are converted. Sites with an inclusion_probability are weighted by it.
+    Columns that name their units, such as area_m2, area_km2, length_km and structures, are
+    converted. Mappings are keyed by a stratum's name, or by a pattern such as "Texas*".
 
-    `estimator` is "ratio", "mean_density", "mean_per_unit" or "two_stage". `stratum`, `count`,
-    `effort` (what a sample covered), `size` (of a stratum), `year` and `block` name other columns.
-    Mappings are keyed by a stratum's name, or by a pattern such as "Texas*": `calibration` gives
-    a factor and its SE, and `design_effect` multiplies a variance for the worst-case CV.
+    Parameters
+    ----------
+    samples : DataFrame, or a list of them
+        A row for each sample, with its stratum, count and area. Sites with an
+        inclusion_probability are weighted by it.
+    strata : DataFrame
+        A row for each stratum, with its name and area.
+    estimator : str or mapping, default "ratio"
+        ratio, mean_density, mean_per_unit or two_stage; for all, or by stratum.
+    stratum : str or list of str, default "stratum"
+        The column, or columns, that name the stratum in both tables.
+    count : str, default "count"
+        The fish counted.
+    effort : str, optional
+        What a sample covered: a column, or one size for all, such as "2500m2".
+    effort_unit : str, optional
+        Its unit, such as m2, ha or km, if the column's name gives none.
+    size : str, optional
+        The strata's sizes.
+    size_unit : str, optional
+        Their unit, such as km2, km or structures, if the column's name gives none.
+    year : str, optional
+        The years. Each gets its own estimate, and years are never added.
+    block : str, default "block"
+        A station's block, for two stages.
+    calibration : mapping, optional
+        A factor and its SE. Strata with the same pair share one estimate, and are correlated.
+    design_effect : float or mapping, optional
+        Multiplies variances, for a worst-case CV beside the usual one.
+    substitute : mapping, optional
+        Strata that borrow another's density.
+    merge : mapping, optional
+        Strata that pool their samples with another's.
+    leave_out : str or list of str, default ()
+        Strata to leave out. Their area is reported.
+    unsampled : {"error", "leave_out"}, default "error"
+        For any other stratum with no samples: error, or leave_out.
+    single_sample : {"conservative", "average", "zero"}, optional
+        For a stratum with one sample: conservative (a CV of 100%), average (as variable as the
+        others) or zero (no variance). Without a rule it has no SE.
+    density_per : str, optional
+        The unit of density: "100m2" unless you give another, or "sample".
 
-    A stratum with no samples must take another's density (`substitute`), pool its samples with
-    another's (`merge`) or be left out (`leave_out`, or `unsampled="leave_out"` for all such). One
-    with a single sample has no SE until `single_sample` is "conservative", "average" or "zero".
+    Returns
+    -------
+    Estimate
+        The total with its SE, and sums over any grouping of the strata.
 
+    Examples
+    --------
     >>> samples = pd.DataFrame({"stratum": [*"AABB"], "count": [1, 3, 8, 12], "area": 1.0})
     >>> strata = pd.DataFrame({"stratum": ["A", "B"], "area": [500, 100]})
     >>> estimate_total(samples, strata)

@@ -1,0 +1,55 @@
+"""What the commands for indices take."""
+
+from typing import Annotated, Any
+
+from habitatrf.indices import fit_index, select_trips
+from habitatrf.options import Column
+from habitatrf.study.settings.section import InputPath, Section, Whole, keys_of
+from habitatrf.study.settings.sources import FilteredTable
+
+_IndexKeys: Any = keys_of(fit_index)
+_TripKeys: Any = keys_of(select_trips)
+
+
+class _LengthClasses(Section):
+    length_bin: float = 5
+    """The width of a length class."""
+
+
+class IndexSettings(FilteredTable, _LengthClasses, _IndexKeys):
+    response: Column | None = None
+    """The counts or catches; by default count, catch or NUM."""
+    bins: Annotated[dict[str, str], "COLUMN=BINS"] = {}
+    """Cut a measurement into a factor: a width, WIDTH:TOP, or edges as 10,20,40."""
+    species: Annotated[str, "NAME"] | None = None
+    """Sum this species' rows to stations."""
+    species_column: Column | None = None
+    """By default SPECIES_CD or species."""
+    station: list[Column] = []
+    """Identifies a station."""
+    length: Column | None = None
+    """Also fit selectivity to these lengths."""
+    bag_limit_table: InputPath | None = None
+    """A table of start and limit, in place of `bag_limit`."""
+    strata: InputPath | None = None
+    """A table of the strata's sizes, in place of `weights`."""
+    fleet: Whole = 1
+    """For the Stock Synthesis rows."""
+    month: float = 7.0
+    """For the Stock Synthesis rows."""
+    compare: list[InputPath] = []
+    """Plot this table's year and index too."""
+    title: str | None = None
+    """Of the page."""
+
+
+class TripSettings(FilteredTable, _TripKeys):
+    year: Column = "year"
+    """For the plot of catch rates."""
+
+
+class SelectivitySettings(FilteredTable, _LengthClasses):
+    length: Column = "length"
+    """The lengths."""
+    count: Column | None = None
+    """Fish in a row; one by default."""

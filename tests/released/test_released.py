@@ -1,0 +1,41 @@
+"""No release's names, defaults, flags or keys go, and no result changes within a version."""
+
+import json
+
+import pytest
+from packaging.version import Version
+from released.interface import interface
+from released.pin import PINS
+from released.results import results
+
+from habitatrf import __version__
+from habitatrf.study.settings.study_file import Study
+
+RELEASES = sorted((path.name for path in PINS.iterdir()), key=Version)
+
+
+def same(then, now):
+    if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
+        return all(map(same, then, now))
+    return now == (pytest.approx(then, rel=1e-6, abs=1e-9) if isinstance(then, float) else then)
+
+
+def changes(release, part, now):
+    pinned = json.loads((PINS / release / f"{part}.json").read_text(encoding="utf-8"))
+    return {
+        name: (then, now.get(name, "gone"))
+        for name, then in pinned.items()
+        if not same(then, now.get(name, "gone"))
+    }
+
+
+@pytest.mark.parametrize("release", RELEASES)
+def test_the_interface_of_every_release_stands(release):
+    assert not changes(release, "interface", interface(Study))
+
+
+@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+def test_results_are_those_of_the_last_pinned_version(tmp_path):
+    """If a change is meant: raise __version__, say it in CHANGELOG.md, and run `make pin`."""
+    assert Version(RELEASES[-1]) <= Version(__version__)
+    assert not changes(RELEASES[-1], "results", results(tmp_path))
