@@ -100,6 +100,6 @@ def _guessed_columns(table: pd.DataFrame) -> list[str]:
         )
     warn(
         f"{source_of(table)}: these columns are taken as species: {listing(names, 200)}. If that "
-        'is wrong, name them, as in --species-columns "FIRST:LAST".'
+        'is wrong, name them, as in `species_columns = "FIRST:LAST"`.'
     )
     return names
