@@ -27,7 +27,7 @@ def _spelled(flags: Mapping[str, str], named: re.Match[str]) -> str:
     if isinstance(value, bool):
         return flag if value else f"--no{flag[1:]}"
     if isinstance(value, dict):
-        value = [f"{key}={item}" for key, item in value.items()]
+        value = [re.sub("=(?=[<>!])", "", f"{key}={item}", count=1) for key, item in value.items()]
     texts = map(str, value if isinstance(value, list) else [value])
     return " ".join(
         f"{flag} {text}" if re.fullmatch(r"\w[\w.=-]*", text) else f'{flag} "{text}"'
