@@ -5,7 +5,9 @@ import pandas as pd
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.optimize import minimize
 from scipy.special import expit, logit
+from statsmodels.miscmodels.ordinal_model import OrderedModel
 
 import habitatrf as hrf
 from habitatrf.strata.count_classes import count_classes
@@ -98,3 +100,36 @@ def test_design_thresholds_agree_with_a_search(seed):
     halves = (probability < middle, probability >= middle)
     for threshold, half in zip(hrf.design_thresholds(probability, present), halves, strict=True):
         assert skill(threshold, half) == pytest.approx(skill(best(half), half))
+
+
+@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+@pytest.mark.parametrize("rule", ["crossing", "intercept"])
+def test_few_sites_and_a_gentle_slope_give_the_posterior_mode_of_a_plain_search(rule):
+    probability, counts = simulate(np.random.default_rng(3), 30, slope=0.6)
+    x = logit(probability) if rule == "crossing" else probability
+    rows = [(own, k, 1) for own, k in zip(x, np.digitize(counts, [2, 31]), strict=True)]
+    rows += [(x.mean(), k, 1 / 3) for k in range(3)]
+
+    def loss(guess):
+        slope, edges = guess[0], [-np.inf, *np.sort(guess[1:]), np.inf]
+        return np.log1p((slope / 2.5) ** 2) - sum(
+            weight * np.log(expit(edges[k + 1] - slope * own) - expit(edges[k] - slope * own))
+            for own, k, weight in rows
+        )
+
+    mode = minimize(loss, [1, 0, 1], method="Nelder-Mead").x
+    fit = hrf.fit_cutoffs(probability, counts, rule=rule)
+    assert (fit.slope, *fit.zeta) == pytest.approx(mode, abs=1e-3)
+    assert logit(fit.cutoffs) * (mode[0] if rule == "crossing" else 1) == pytest.approx(
+        mode[1:], abs=1e-3
+    )
+
+
+def test_a_slope_within_its_error_of_zero_is_warned_of():
+    probability, counts = simulate(np.random.default_rng(5), 60, cutoffs=(0.001, 0.999), slope=0.1)
+    probability = 1 - probability  # by chance, these counts fall a little
+    with pytest.warns(hrf.HabitatWarning) as said:
+        fit = hrf.fit_cutoffs(probability, counts)
+    model = OrderedModel(fit.classes, logit(probability)[:, None], distr="logit")
+    error = model.fit(method="bfgs", disp=False).bse[0]
+    assert f"standard error {error:.2g}" in str(said[0].message)

@@ -12,6 +12,8 @@ from scipy.stats import chisquare
 
 import habitatrf as hrf
 from habitatrf.survey import place_sites
+from habitatrf.survey.design.grts import spread_positions
+from habitatrf.survey.design.spacing import Sieve
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 STRATA = pd.DataFrame(
@@ -165,3 +167,21 @@ def test_from_a_study_to_the_plotter_and_back(cli, study):
     ]
     cli("design", results / "strata.tif", "--probability", results / "probability.tif", *options)
     assert (study.parent / "alone/sites.csv").read_text() == (results / "sites.csv").read_text()
+
+
+def test_every_round_of_spare_sites_falls_midway_between_the_earlier_ones():
+    positions = spread_positions(5, 20, np.random.default_rng(0))
+    for count in (5, 10, 20):
+        assert np.diff(np.sort(positions[:count])) == pytest.approx(1 / count)
+
+
+def test_a_pilot_of_two_samples_stands_for_every_stratum():
+    pilot = pd.DataFrame({"stratum": [*"ab"], "count": [1, 3]})
+    plan = hrf.allocate_sites(STRATA, 50, method="neyman", pilot=pilot)
+    assert plan["sites"].tolist() == [30, 15, 5]
+    assert plan.attrs["expected_cv"] == pytest.approx(0.1)
+
+
+def test_the_cells_passed_over_are_counted():
+    sieve = Sieve(FRAME, np.full(5, 79), np.arange(5), 150e3)
+    assert (sieve.take(iter(range(5)), 3), sieve.passed_over) == ([0, 2, 4], 2)

@@ -84,3 +84,27 @@ def test_over_every_possible_sample_the_baseline_is_the_variance_of_random_sites
     ]
     # Among N units it is right to order 1 / N, since an area holds no whole number of sites.
     assert np.mean(np.square(baselines)) == pytest.approx(at_random, rel=1 / 6 if finite else 1e-9)
+
+
+def test_a_variance_that_a_rule_assumes_counts_as_known():
+    strata = strata_of(a=VAST, b=VAST)
+    estimate = hrf.estimate_total(survey(a=[1, 3], b=[1]), strata, single_sample="conservative")
+    assert freedom_of(estimate) == pytest.approx(4, rel=1e-4)
+
+
+def test_a_stratum_that_no_class_splits_adds_the_same_to_both_sides():
+    samples = survey(low=[0, 1], high=[2, 9], apart=[1, 2])
+    strata = strata_of(low=9, high=3, apart=4).assign(
+        habitat=["low", "high", "low"], depth=[*"aab"]
+    )
+    both, one = (
+        hrf.estimate_total(samples[: 2 * n], strata[:n]).compare_classes()["se"] ** 2
+        for n in (3, 2)
+    )
+    assert (both - one).tolist() == pytest.approx([2, 2, 2])
+
+
+def test_two_stages_with_three_stations_a_block():
+    samples = survey(a=[1, 2, 6, 5, 5, 11]).assign(block=[1, 1, 1, 2, 2, 2])
+    estimate = hrf.estimate_total(samples, strata_of(a=40).assign(blocks=4), "two_stage")
+    assert (estimate.se / 40) ** 2 == pytest.approx(0.5 * 8 / 2 + 0.5 * 0.7 * (7 + 12) / 2 / 6)
