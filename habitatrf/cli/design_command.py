@@ -29,7 +29,7 @@ def design(
 ) -> None:
     with session(workers, scheduler):
         from habitatrf.study.settings.loading import checked
-        from habitatrf.study.stages.design_stage import describe_design, design_survey
+        from habitatrf.study.stages.design_stage import design_survey
 
         if is_study(source, overrides):
             if probability or seed is not None:
@@ -41,4 +41,4 @@ def design(
         settings, out = checked(DesignSettings, given), out or Path("design")
         with writing_into(out, "design") as folder:
             plan = design_survey(settings, source, probability, seed or 0, folder)
-        say_lines([*describe_design(plan), ("Results", str(out))])
+        say_lines([*plan.lines(), ("Results", str(out))])

@@ -48,10 +48,10 @@ def _estimate_alone(given: dict[str, Any], out: Path, messages: Messages) -> Non
     by = groupings(settings, result)
     with writing_into(out, "estimate") as folder:
         summary = abundance.write_estimate(result, by, rejected, folder)
-        chapters = abundance.abundance_chapters(summary, folder, lead=True)
+        chapters = [summary.chapter(folder, lead=True)]
         inputs = [settings.path, settings.strata.path]
         finish_page(
             folder, f"Abundance from {settings.path.name}", chapters, settings, inputs, messages
         )
     say_table(abundance.for_reading(result.table(*by)))
-    say_lines([*abundance.describe_estimate(summary), ("Results", str(out / "report.html"))])
+    say_lines([*summary.lines(), ("Results", str(out / "report.html"))])

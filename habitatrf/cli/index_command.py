@@ -40,7 +40,7 @@ def index(
 
         from habitatrf.indices import filter_rows, fit_index
         from habitatrf.io.tabular.table_files import read_table, write_table
-        from habitatrf.report.chapters import working_paper
+        from habitatrf.report.working_paper import index_chapters, selectivity_chapter
         from habitatrf.tables.filters import filtered_out
 
         asked = checked(IndexSettings, given | {"path": table})
@@ -67,15 +67,15 @@ def index(
         )
         others = {str(path): read_table(path) for path in asked.compare}
         block = None if fit.reason else fit.stock_synthesis(fleet=asked.fleet, month=asked.month)
-        chapters = working_paper.write_index(fit, others, block, folder)
+        chapters = index_chapters.write_index(fit, others, block, folder)
         if asked.length and (
             curves := selectivity_curves(rows, asked.length, response, asked.length_bin)
         ):
-            chapters.append(working_paper.write_selectivity(curves, folder))
+            chapters.append(selectivity_chapter.write_selectivity(curves, folder))
         inputs = [table, asked.bag_limit_table, asked.strata, *asked.compare]
         heading = asked.title or f"Abundance index of {asked.species or table.name}"
         finish_page(folder, heading, chapters, asked, inputs, messages)
-        say_table(working_paper.index_for_reading(fit))
+        say_table(index_chapters.index_for_reading(fit))
         models = [
             (name.capitalize(), f"{part.distribution}: {' + '.join(part.terms)}")
             for name, part in fit.parts.items()

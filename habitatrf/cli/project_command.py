@@ -24,6 +24,7 @@ def project(
 ) -> None:
     with session(workers, scheduler), writing_into(out, "project") as folder:
         from habitatrf.io.store.layer_store import LayerStore
+        from habitatrf.report.chapters.scenario_chapter import describe_areas
         from habitatrf.study.folder import SUMMARY
         from habitatrf.study.stages import scenario_stage
 
@@ -36,4 +37,4 @@ def project(
         scenario = checked(Scenario, given)
         with scratch_beside(folder) as scratch:
             areas = scenario_stage.project(results, summary, scenario, LayerStore(scratch), folder)
-        say_lines([("Projection", scenario_stage.describe_areas(areas)), ("Results", str(out))])
+        say_lines([("Projection", describe_areas(areas)), ("Results", str(out))])

@@ -45,7 +45,10 @@ def selectivity(
     given: dict[str, Any],
 ) -> None:
     with session() as messages, writing_into(out, "selectivity") as folder:
-        from habitatrf.report.chapters.working_paper import selectivity_table, write_selectivity
+        from habitatrf.report.working_paper.selectivity_chapter import (
+            selectivity_table,
+            write_selectivity,
+        )
 
         asked = checked(SelectivitySettings, given | {"path": table})
         curves = selectivity_curves(asked.filtered(), asked.length, asked.count, asked.length_bin)

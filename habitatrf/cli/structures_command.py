@@ -26,7 +26,7 @@ def structures(
     with session(), writing_into(out, "structures") as folder:
         from habitatrf.study.settings.loading import checked, read_settings
         from habitatrf.study.settings.structure_settings import StructureSettings
-        from habitatrf.study.stages.structures_stage import describe_structures, write_structures
+        from habitatrf.study.stages.structures_stage import write_structures
 
         path = existing(settings)
         content = read_settings(path, overrides or ())
@@ -36,4 +36,4 @@ def structures(
         merged = checked(StructureSettings, content["structures"], origin, path.parent).merge()
         totals = write_structures(merged, strata, folder)
         say_table(merged.summary)
-        say_lines([*describe_structures(totals), ("Results", str(out))])
+        say_lines([*totals.lines(), ("Results", str(out))])

@@ -25,7 +25,7 @@ def select_trips(
 ) -> None:
     with session() as messages, writing_into(out, "select-trips") as folder:
         from habitatrf import indices
-        from habitatrf.report.chapters.working_paper import selection_facts, write_selection
+        from habitatrf.report.working_paper.trip_chapters import selection_facts, write_selection
 
         asked = checked(TripSettings, given | {"path": table})
         arguments = asked.arguments_for(indices.select_trips)

@@ -2,7 +2,6 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import geopandas as gpd
 import numpy as np
@@ -74,14 +73,23 @@ def locate_records(dataset: DataSet, frame: Frame) -> pd.DataFrame:
     )
 
 
-def summarise_records(records: pd.DataFrame) -> dict[str, Any]:
+@dataclass(frozen=True)
+class Rows:
     """Rows read = rows kept + rows dropped, with the dropped ones counted by reason."""
-    kept = records[records["reason"] == ""]
-    return {
-        "read": len(records),
-        "kept": len(kept),
-        "dropped": len(records) - len(kept),
-        "presences": int((kept["response"] > 0).sum()),
-        "absences": int((kept["response"] == 0).sum()),
-        "dropped_by_reason": records["reason"][records["reason"] != ""].value_counts().to_dict(),
-    }
+
+    read: int
+    kept: int
+    dropped: int
+    presences: int
+    absences: int
+    dropped_by_reason: dict[str, int]
+
+    @classmethod
+    def of(cls, records: pd.DataFrame) -> "Rows":
+        kept = records["response"][records["reason"] == ""]
+        reasons = records["reason"][records["reason"] != ""]
+        sizes = len(records), len(kept), len(reasons), int((kept > 0).sum()), int((kept == 0).sum())
+        return cls(*sizes, reasons.value_counts().to_dict())
+
+    def __str__(self) -> str:
+        return f"{self.kept:,} of {self.read:,} rows kept, {self.presences:,} with presence"

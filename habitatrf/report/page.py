@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from habitatrf import __version__
 from habitatrf.io.files import PathLike, write_text
-from habitatrf.report.figures.images import embed
+from habitatrf.report.figures.images import embed, save_png
 from habitatrf.report.figures.style import figure_of
 from habitatrf.report.formatting import columns_of
 
@@ -47,6 +47,12 @@ class Picture:
     @classmethod
     def of(cls, ax: Axes, caption: str) -> "Picture":
         return cls(figure_of(ax), caption)
+
+    @classmethod
+    def saved(cls, ax: Axes, path: PathLike, caption: str) -> "Picture":
+        """Also as a file of its own."""
+        save_png(ax, path)
+        return cls.of(ax, caption)
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ import time
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, get_type_hints
 
 from habitatrf.errors import InputError, Messages, collect_messages, require_choice, warn
 from habitatrf.io.files import PathLike, write_json
@@ -19,13 +19,25 @@ from habitatrf.study.stages import STAGES
 
 @dataclass
 class Outcome:
-    """`summary` is the content of summary.json; `lines` say the same in short, with labels."""
+    """What `run_study` did and found.
+
+    Attributes
+    ----------
+    folder : Path
+        Where the results are.
+    summary : dict
+        The content of summary.json.
+    lines : list of (str, str)
+        The same in short, as labels and texts.
+    done, kept : list of str
+        The stages that ran, and those that were up to date.
+    """
 
     folder: Path
     summary: dict[str, Any] = field(default_factory=dict)
     lines: list[tuple[str, str]] = field(default_factory=list)
-    done: list[str] = field(default_factory=list)  # stages that ran
-    kept: list[str] = field(default_factory=list)  # stages that were current
+    done: list[str] = field(default_factory=list)
+    kept: list[str] = field(default_factory=list)
 
 
 def run_study(
@@ -35,10 +47,25 @@ def run_study(
     overrides: Sequence[str] = (),
     stage: str | None = None,
 ) -> Outcome:
-    """Run a study file into `out` (by default `results` beside it), as `habitatrf run` does.
+    """Run whatever is missing or outdated in a study, as `habitatrf run` does.
 
-    `overrides` are texts such as "forest.n_trees=100". `stage` stops after that stage. An active
-    dask Client does the work if there is one.
+    An active dask Client does the work if there is one.
+
+    Parameters
+    ----------
+    study : path
+        The study file.
+    out : path, optional
+        The folder for the results; by default `results`, beside the study file.
+    overrides : sequence of str, optional
+        Changes to the file's settings, such as "forest.n_trees=100".
+    stage : str, optional
+        Stop after this stage, such as "fit" or "strata".
+
+    Returns
+    -------
+    Outcome
+        The folder, the summary and the stages that ran.
     """
     runner = Runner(study, out, overrides, stage)
     runner.folder.require_ours(runner.stages)
@@ -74,8 +101,8 @@ class Runner:
         self, study: PathLike, out: PathLike | None, overrides: Sequence[str], last: str | None
     ) -> None:
         folder = Path(study).parent / "results" if out is None else Path(out)
-        with collect_messages() as self.general:
-            self.run = Run(load_study(study, overrides), folder.expanduser().absolute())
+        with collect_messages() as general:
+            self.run = Run(load_study(study, overrides), folder.expanduser().absolute(), general)
         self.folder = RunFolder(self.run.folder)
         self.stages = [kind(self.run) for kind in STAGES]
         self.run.stages = {stage.name: stage for stage in self.stages}
@@ -107,22 +134,33 @@ class Runner:
                 announce(message)  # before the work, while it costs nothing to stop and mend
         for stage in reversed(self._outdated()):
             self.folder.withdraw(stage)
+        run, found, seconds = self.run, dict[str, Any](), {}
         for stage in self.stages:
-            if stage in self.run.pending:
+            if stage in run.pending:
                 self._execute(stage)
-            if stage.name in self.records:
-                self.run.summaries[stage.name] = self.records[stage.name].summary
+            if record := self.records.get(stage.name):
+                # Read back, so that later stages see the same values as they would after a restart.
+                stage.summary = get_type_hints(type(stage))["summary"].of(record.summary)
+                run.summaries[stage.name] = stage.summary
+                for kind, texts in vars(run.messages).items():
+                    texts += [text for text in getattr(record, kind) if text not in texts]
+                found, seconds[stage.name] = found | record.summary, record.seconds
                 stage.tidy()
                 self.folder.forget_outdated(stage)
-        outcome = Outcome(
-            self.run.folder, self._summary(), done=[stage.name for stage in self.run.pending]
-        )
-        outcome.kept = [name for name in self.records if name not in outcome.done]
-        for stage in self.stages:
-            if stage.name in self.records:
-                outcome.lines += stage.describe(self.records[stage.name].summary)
-        write_json(self.run.folder / SUMMARY, outcome.summary)
-        return outcome
+        summary = {
+            "format_version": FORMAT_VERSION,
+            **found,
+            **vars(run.messages),
+            "seconds": seconds,
+            "settings": run.study.model_dump(exclude_none=True),
+            "versions": versions(),
+            "input_checksums": run.inputs,
+        }
+        write_json(run.folder / SUMMARY, summary)
+        lines = [line for own in run.summaries.values() for line in own.lines()]
+        done = [stage.name for stage in run.pending]
+        kept = [name for name in self.records if name not in done]
+        return Outcome(run.folder, summary, lines, done, kept)
 
     def _outdated(self) -> list[Stage]:
         """What an option once asked for, such as sites, stands as long as its basis does."""
@@ -146,17 +184,15 @@ class Runner:
                 )
 
     def _execute(self, stage: Stage) -> None:
-        self.run.so_far = self._summary()
         started, before = time.perf_counter(), self.messages[stage.name]
         with collect_messages() as during:
-            summary = stage.execute()
+            summary = stage.execute().stored()
         fingerprint = self.run.fingerprints[stage.name]
         warnings, notes = before.warnings + during.warnings, before.notes + during.notes
         seconds = round(time.perf_counter() - started, 1)
         self.folder.save_record(
             stage, Record(fingerprint, self.folder.stamps(stage), summary, warnings, notes, seconds)
         )
-        # Read back, so that later stages see the same values as they would after a restart.
         record = self.folder.current_record(stage, fingerprint)
         assert record
         self.records[stage.name] = record
@@ -189,26 +225,3 @@ class Runner:
             if stage in self.asked:
                 raise
         return self.run.fingerprints.get(stage.name)
-
-    def _summary(self) -> dict[str, Any]:
-        records = {
-            stage.name: self.records[stage.name]
-            for stage in self.stages
-            if stage.name in self.records
-        }
-        summary: dict[str, Any] = {"format_version": FORMAT_VERSION}
-        for record in records.values():
-            summary.update(record.summary)
-        for kind in ("warnings", "notes"):
-            every = (
-                text
-                for source in (self.general, *records.values())
-                for text in getattr(source, kind)
-            )
-            summary[kind] = list(dict.fromkeys(every))
-        return summary | {
-            "seconds": {name: record.seconds for name, record in records.items()},
-            "settings": self.run.study.model_dump(exclude_none=True),
-            "versions": versions(),
-            "input_checksums": self.run.inputs,
-        }

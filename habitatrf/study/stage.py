@@ -6,22 +6,26 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass, field
 from functools import cached_property
 from pathlib import Path
-from typing import Any, ClassVar
+from typing import Any, ClassVar, TypeVar
 
 import xarray as xr
 from pydantic import BaseModel
 
 from habitatrf import __version__
 from habitatrf.covariates.structures import MergedStructures
+from habitatrf.errors import Messages
 from habitatrf.frame import Frame
 from habitatrf.io.files import expand, remove
 from habitatrf.io.store.checksums import Checksums
 from habitatrf.io.store.layer_store import LayerStore
+from habitatrf.io.store.stack import open_stack
 from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.page import Chapter
+from habitatrf.report.summary import Summary
 from habitatrf.study.settings.study_file import Study
 
-WORK = ".work"
+WORK, STACK, MODEL = ".work", "stack.zarr", "model"
+AnySummary = TypeVar("AnySummary", bound=Summary)
 
 
 @dataclass
@@ -30,13 +34,23 @@ class Run:
 
     study: Study
     folder: Path
+    messages: Messages = field(default_factory=Messages)  # of the file, and of finished stages
     stages: dict[str, "Stage"] = field(default_factory=dict)
     pending: list["Stage"] = field(default_factory=list)
-    summaries: dict[str, dict[str, Any]] = field(default_factory=dict)  # of finished stages
+    summaries: dict[str, Summary] = field(default_factory=dict)  # of finished stages
     fingerprints: dict[str, str] = field(default_factory=dict)
     inputs: dict[str, str] = field(default_factory=dict)  # each input file's checksum
     class_sizes: tuple[int, int] = (0, 0)  # absences and presences, once they are read
-    so_far: dict[str, Any] = field(default_factory=dict)  # summary.json before the running stage
+
+    def summary(self, kind: type[AnySummary]) -> AnySummary:
+        """What an earlier stage found."""
+        return next(own for own in self.summaries.values() if isinstance(own, kind))
+
+    def stack(self) -> xr.Dataset:
+        return open_stack(self.folder / STACK)
+
+    def model(self) -> EnsembleForest:
+        return EnsembleForest.load(self.folder / MODEL)
 
     @property
     def work(self) -> Path:
@@ -82,24 +96,25 @@ class Stage(ABC):
     needs: ClassVar[tuple[str, ...]] = ()
     uses: ClassVar[tuple[str, ...]] = ()  # run first too, but `settings` says what matters of them
     outputs: ClassVar[tuple[str, ...]]  # the files and folders it may write
+    summary: Summary  # once it is done; a subclass states its type, by which it is read back
 
     def __init__(self, run: Run) -> None:
         self.run, self.study = run, run.study
 
     def wanted(self) -> bool:
-        """Whether this study has the stage at all."""
-        return True
+        """Whether this study has the stage at all: by default, unless it omits its section."""
+        return bool(getattr(self.study, self.name, True))
 
     def settings(self) -> Any:
         """Everything in the study that the result depends on, apart from the stages it needs."""
-        return None
+        return getattr(self.study, self.name, None)
 
     def prepare(self) -> list[str]:
         """Read and check the inputs, and say what was found. Nothing is computed or written."""
         return []
 
     @abstractmethod
-    def execute(self) -> dict[str, Any]:
+    def execute(self) -> Summary:
         """Write the outputs, and return this stage's part of summary.json."""
 
     def scratch(self) -> Path:
@@ -121,10 +136,6 @@ class Stage(ABC):
         """Remove what was kept for resuming, once the stage is on record as done."""
         remove(self.run.work / self.name)
 
-    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
-        """Labelled lines for the closing summary."""
-        return []
-
-    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
+    def chapters(self) -> list[Chapter]:
         """This stage's part of report.html, made from its summary and its outputs."""
         return []

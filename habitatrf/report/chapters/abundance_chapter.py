@@ -11,16 +11,9 @@ from matplotlib.ticker import EngFormatter
 
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.report.figures.images import save_png
-from habitatrf.report.figures.style import (
-    BLUE,
-    INK,
-    axes_or_new,
-    figure_of,
-    literal,
-    new_axes,
-    style_chart,
-)
+from habitatrf.report.figures.style import BLUE, INK, axes_or_new, literal, new_axes, style_chart
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
+from habitatrf.report.summary import Lines, Summary
 from habitatrf.survey.estimation.estimate import TOTAL, Estimate
 from habitatrf.survey.measures import KINDS
 
@@ -38,9 +31,69 @@ _PERCENTAGES = {
 _HEADINGS = {"area_km2": "area km²", "sampled_km2": "sampled km²", "total": "number", "se": "SE"}
 
 
+class Total(Summary):
+    year: Any = ""
+    n: int
+    total: float
+    se: float | None
+    cv: float | None
+    lower: float | None
+    upper: float | None
+    worst_cv: float | None = None
+
+    def lines(self) -> Lines:
+        return [(f"Abundance {self.year}".strip(), f"{self.total:,.0f}; {self.precision()}")]
+
+    def precision(self) -> str:
+        if self.se is None:
+            return "no SE, as a stratum has one sample"
+        if self.upper is None:
+            return "only zeros were counted, which sets no upper limit"
+        worst = f" (at worst {self.worst_cv:.1%})" if self.worst_cv else ""
+        interval = f"{self.lower:,.0f} to {self.upper:,.0f}"
+        return f"SE {self.se:,.0f}, CV {self.cv:.1%}{worst}, 95% interval {interval}"
+
+
+class AbundanceSummary(Summary):
+    section = "estimate"
+    totals: list[Total]
+    strata_left_out: int
+
+    def lines(self) -> Lines:
+        left_out = [("", f"  {self.strata_left_out} strata are left out: see {_LEFT_OUT}")]
+        return [row.lines()[0] for row in self.totals] + left_out * bool(self.strata_left_out)
+
+    def facts(self) -> Lines:
+        return [(label, text.replace("; ", "\n")) for label, text in self.totals[-1].lines()]
+
+    def chapter(self, folder: Path, *, lead: bool = False) -> Chapter:
+        """With `lead`, it opens with the headline figures."""
+        written = [name for name in OUTPUTS if name != _PLOT and (folder / name).exists()]
+        tables = {name: read_own_table(folder / name) for name in written}
+        samples, strata = sum(row.n for row in self.totals), len(tables[_BY_STRATUM])
+        facts = [*self.facts(), ("Samples", f"{samples:,}"), ("Strata", str(strata))]
+        intervals = "Intervals are 95% and lognormal, so never below zero."
+        blocks: list[Block] = [
+            *[Facts(facts)] * lead,
+            Table(for_reading(tables[TABLE]), intervals),
+            Picture.of(_chart(tables[TABLE]), "Numbers of fish, with their 95% intervals."),
+            Table(for_reading(tables[_BY_STRATUM]), "Every stratum", folded=True),
+        ]
+        captions = {
+            _LEFT_OUT: "These strata are left out, and their fish are in no total.",
+            _ESTIMATORS: "The estimators side by side. They part where samples differ in size.",
+            _CLASSES: "With and without the habitat classes. Pooling samples that were drawn at "
+            "unequal rates biases the total; the last row shows the precision that classes gained.",
+        }
+        blocks += [
+            Table(for_reading(tables[name]), captions[name]) for name in captions if name in tables
+        ]
+        return Chapter("Abundance", blocks)
+
+
 def write_estimate(
     estimate: Estimate, by: Sequence[str], rejected: pd.DataFrame, folder: Path
-) -> dict[str, Any]:
+) -> AbundanceSummary:
     """Write the tables and the chart, and return the totals for summary.json."""
     table = estimate.table(*by)
     tables = {
@@ -54,69 +107,11 @@ def write_estimate(
     for name, content in tables.items():
         if len(content):
             write_table(content, folder / name)
-    save_png(figure_of(_chart(table)), folder / _PLOT)
+    save_png(_chart(table), folder / _PLOT)
     totals = estimate.by().filter(["year", "n", "total", "se", "cv", "lower", "upper", "worst_cv"])
     totals = totals.astype(object).where(totals.notna(), None)
-    return {"totals": totals.to_dict("records"), "strata_left_out": len(estimate.left_out)}
-
-
-def describe_estimate(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    lines = [
-        (f"Abundance {row.get('year', '')}".strip(), f"{row['total']:,.0f}; {precision(row)}")
-        for row in summary["totals"]
-    ]
-    left_out = summary["strata_left_out"]
-    return lines + [("", f"  {left_out} strata are left out: see {_LEFT_OUT}")] * bool(left_out)
-
-
-def precision(row: dict[str, Any]) -> str:
-    if row["se"] is None:
-        return "no SE, as a stratum has one sample"
-    if row["upper"] is None:
-        return "only zeros were counted, which sets no upper limit"
-    worst = f" (at worst {row['worst_cv']:.1%})" if row.get("worst_cv") else ""
-    return (
-        f"SE {row['se']:,.0f}, CV {row['cv']:.1%}{worst}, 95% interval {row['lower']:,.0f} to "
-        f"{row['upper']:,.0f}"
-    )
-
-
-def abundance_facts(summary: dict[str, Any]) -> list[tuple[str, str]]:
-    row = summary["totals"][-1]
-    return [(f"Abundance {row.get('year', '')}", f"{row['total']:,.0f}\n{precision(row)}")]
-
-
-def abundance_chapters(
-    summary: dict[str, Any], folder: Path, *, lead: bool = False
-) -> list[Chapter]:
-    """With `lead`, the first chapter opens with the headline figures."""
-    tables = {name: read_own_table(folder / name) for name in OUTPUTS if _is_table(folder / name)}
-    samples = f"{sum(row['n'] for row in summary['totals']):,}"
-    facts = [
-        *abundance_facts(summary),
-        ("Samples", samples),
-        ("Strata", str(len(tables[_BY_STRATUM]))),
-    ]
-    blocks: list[Block] = [
-        *[Facts(facts)] * lead,
-        Table(for_reading(tables[TABLE]), "Intervals are 95% and lognormal, so never below zero."),
-        Picture.of(_chart(tables[TABLE]), "Numbers of fish, with their 95% intervals."),
-        Table(for_reading(tables[_BY_STRATUM]), "Every stratum", folded=True),
-    ]
-    captions = {
-        _LEFT_OUT: "These strata are left out, and their fish are in no total.",
-        _ESTIMATORS: "The estimators side by side. They part where samples differ in size.",
-        _CLASSES: "With and without the habitat classes. Pooling samples that were drawn at "
-        "unequal rates biases the total; the last row shows the precision that classes gained.",
-    }
-    blocks += [
-        Table(for_reading(tables[name]), captions[name]) for name in captions if name in tables
-    ]
-    return [Chapter("Abundance", blocks)]
-
-
-def _is_table(path: Path) -> bool:
-    return path.suffix == ".csv" and path.exists()
+    rows = [Total.model_validate(row) for row in totals.to_dict("records")]
+    return AbundanceSummary(totals=rows, strata_left_out=len(estimate.left_out))
 
 
 def for_reading(table: pd.DataFrame) -> pd.DataFrame:
@@ -142,7 +137,20 @@ def for_reading(table: pd.DataFrame) -> pd.DataFrame:
 
 
 def plot_estimate(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
-    """Each row of `Estimate.table` or `Estimate.by`, with its interval."""
+    """Draw each row of an estimate as a bar, with its interval.
+
+    Parameters
+    ----------
+    table : DataFrame
+        What `Estimate.table` or `Estimate.by` returns.
+    ax : Axes, optional
+        Where to draw; by default, on a new figure.
+
+    Returns
+    -------
+    Axes
+        The axes drawn on.
+    """
     ax, rows = axes_or_new(ax), _rows_to_draw(table)
     places, sums = np.arange(len(rows)), rows["label"].str.endswith(TOTAL).to_numpy(bool)
     ax.barh(places, rows["total"], 0.65, color=np.where(sums, BLUE, "#9cc7e0"))

@@ -5,11 +5,12 @@ import io
 import warnings
 from dataclasses import dataclass
 
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 from PIL import Image
 
 from habitatrf.io.files import PathLike, replacing
-from habitatrf.report.figures.style import DOTS_PER_INCH
+from habitatrf.report.figures.style import DOTS_PER_INCH, figure_of
 
 _SCREEN_DOTS_PER_INCH = 100
 
@@ -21,9 +22,9 @@ class Embedded:
     height: int
 
 
-def save_png(figure: Figure, path: PathLike) -> None:
+def save_png(ax: Axes, path: PathLike) -> None:
     with replacing(path) as temporary:
-        temporary.write_bytes(_as_png(figure))
+        temporary.write_bytes(_as_png(figure_of(ax)))
 
 
 def embed(figure: Figure, most_bytes: int) -> Embedded:

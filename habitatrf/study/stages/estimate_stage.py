@@ -1,25 +1,19 @@
 """The stage that expands a survey's counts to abundance."""
 
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 from habitatrf.errors import InputError
 from habitatrf.io.formats import is_raster
 from habitatrf.io.tabular.table_files import read_own_table
-from habitatrf.report.chapters.abundance_chapter import (
-    OUTPUTS,
-    abundance_chapters,
-    describe_estimate,
-    write_estimate,
-)
+from habitatrf.report.chapters.abundance_chapter import OUTPUTS, AbundanceSummary, write_estimate
+from habitatrf.report.chapters.strata_chapter import STRATA_MAP
+from habitatrf.report.chapters.structures_chapter import STRUCTURE_COUNTS
 from habitatrf.report.page import Chapter
 from habitatrf.study.settings.sources import TableSource
 from habitatrf.study.settings.survey_settings import EstimateSettings
 from habitatrf.study.stage import Stage
-from habitatrf.study.stages.strata_stage import STRATA_MAP
-from habitatrf.study.stages.structures_stage import STRUCTURE_COUNTS
 from habitatrf.study.survey_samples import read_samples
 from habitatrf.survey import census_samples, census_strata, estimate_total
 from habitatrf.survey.estimation.estimate import PER_SAMPLE, Estimate
@@ -29,12 +23,6 @@ from habitatrf.tables.census import filter_census
 from habitatrf.tables.columns import filled_counts, has_column, labels, plain_label
 from habitatrf.tables.filters import filtered_out
 
-_OPTIONS = {
-    *("stratum", "count", "effort", "effort_unit", "size", "size_unit", "year", "block"),
-    *("calibration", "design_effect", "substitute", "merge", "leave_out", "unsampled"),
-    *("single_sample", "density_per"),
-}
-
 
 def estimate_survey(
     settings: EstimateSettings, strata_source: TableSource, structures: Path | None = None
@@ -42,7 +30,7 @@ def estimate_survey(
     """The estimate, and the rows left out. `structures` counts them by stratum and size."""
     strata_map = StrataMap.open(strata_source.path) if is_raster(strata_source.path) else None
     strata = strata_map.table if strata_map else strata_source.table()
-    options, estimator = settings.model_dump(include=_OPTIONS), settings.estimator or "ratio"
+    options = settings.arguments_for(estimate_total) | {"estimator": settings.estimator or "ratio"}
     if "year" in map(plain_label, settings.by or ()):
         options["year"] = settings.year or "year"
     if settings.species:
@@ -50,7 +38,7 @@ def estimate_survey(
         rows = filter_census(table, settings.where or {}, settings.where_not or {})
         rejected = filtered_out(table, rows)
         samples = census_samples(rows, settings.species, occurrence=settings.occurrence)
-        strata, estimator = census_strata(strata), settings.estimator or "two_stage"
+        strata, options["estimator"] = census_strata(strata), settings.estimator or "two_stage"
         options["density_per"] = settings.density_per or PER_SAMPLE
     else:
         samples, rejected = read_samples(settings, strata_map, drop_outside=settings.drop_outside)
@@ -59,14 +47,12 @@ def estimate_survey(
             f'{settings.path} is a visual census. Name one, as in `species = "OCY CHRY"`.'
         )
     if not (settings.on_structures and structures):
-        return estimate_total(samples, strata, estimator, **options), rejected
+        return estimate_total(samples, strata, **options), rejected
     tally, by = read_own_table(structures), settings.structures_by
     sizes = labels(samples, settings.on_structures, like=tally["size"])
     parts = [samples[sizes.isna()], on_structures(samples[sizes.notna()], strata, by, sizes)]
     both = pd.concat([strata, structure_strata(tally, strata, by)], ignore_index=True)
-    return estimate_total(
-        [part for part in parts if len(part)], both, estimator, **options
-    ), rejected
+    return estimate_total([part for part in parts if len(part)], both, **options), rejected
 
 
 def groupings(settings: EstimateSettings, estimate: Estimate) -> list[str]:
@@ -79,12 +65,7 @@ class EstimateStage(Stage):
     name = "estimate"
     needs = ("strata", "structures")
     outputs = OUTPUTS
-
-    def wanted(self) -> bool:
-        return self.study.estimate is not None
-
-    def settings(self) -> Any:
-        return self.study.estimate
+    summary: AbundanceSummary
 
     def prepare(self) -> list[str]:
         settings = self.study.estimate
@@ -94,17 +75,12 @@ class EstimateStage(Stage):
             filled_counts(samples, settings.count)
         return [f"Counts for the estimate: {len(samples):,} rows"]
 
-    def execute(self) -> dict[str, Any]:
+    def execute(self) -> AbundanceSummary:
         settings, folder = self.study.estimate, self.run.folder
         assert settings
         strata = settings.strata or TableSource(path=folder / STRATA_MAP)
         estimate, rejected = estimate_survey(settings, strata, folder / STRUCTURE_COUNTS)
-        return {
-            "estimate": write_estimate(estimate, groupings(settings, estimate), rejected, folder)
-        }
+        return write_estimate(estimate, groupings(settings, estimate), rejected, folder)
 
-    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
-        return describe_estimate(summary["estimate"])
-
-    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
-        return abundance_chapters(summary["estimate"], self.run.folder)
+    def chapters(self) -> list[Chapter]:
+        return [self.summary.chapter(self.run.folder)]

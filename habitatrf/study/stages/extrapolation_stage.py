@@ -1,7 +1,6 @@
 """The stage that maps where the model leaves the conditions that were sampled."""
 
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import xarray as xr
@@ -10,17 +9,20 @@ from habitatrf.errors import listing, warn
 from habitatrf.insight import extrapolation_map, flagged_areas
 from habitatrf.io.raster.geotiff import open_geotiff, with_sidecars, write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
-from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.figures.map_plots import map_axes, plot_classes, plot_extrapolation
-from habitatrf.report.page import Block, Chapter, Picture, Table
+from habitatrf.report.chapters.extrapolation_chapter import (
+    CAUSE,
+    FLAGGED,
+    MESS,
+    ExtrapolationSummary,
+)
+from habitatrf.report.chapters.fit_chapter import SAMPLES
+from habitatrf.report.chapters.strata_chapter import STRATA_MAP, STRATA_TABLE
+from habitatrf.report.page import Chapter
+from habitatrf.report.summary import Summary
 from habitatrf.study.stage import Stage
-from habitatrf.study.stages.fit_stage import MODEL, SAMPLES
-from habitatrf.study.stages.stack_stage import STACK
-from habitatrf.study.stages.strata_stage import STRATA_MAP, STRATA_TABLE
 
-MESS, _RESPONSIBLE, _BY_STRATUM = "mess.tif", "mess_covariate.tif", "extrapolation.csv"
 _WORRYING_SHARE, _NO_MESS = 0.1, -32768
 
 
@@ -52,7 +54,7 @@ class ExtrapolationStage(Stage):
     name = "extrapolation"
     needs = ("predict",)
     uses = ("stack",)
-    outputs = (MESS, *with_sidecars(_RESPONSIBLE))
+    outputs = (MESS, *with_sidecars(CAUSE))
 
     def wanted(self) -> bool:
         return self.study.insight.extrapolation
@@ -60,66 +62,37 @@ class ExtrapolationStage(Stage):
     def rides_along(self, model: EnsembleForest, stack: xr.Dataset) -> dict[str, xr.DataArray]:
         return self.store().lend(extrapolation_layers(model, self.run.folder, stack))
 
-    def execute(self) -> dict[str, Any]:
-        folder = self.run.folder
-        maps = extrapolation_layers(
-            EnsembleForest.load(folder / MODEL), folder, open_stack(folder / STACK)
-        )
-        write_extrapolation(self.store(), maps, folder)
-        return {}
+    def execute(self) -> Summary:
+        maps = extrapolation_layers(self.run.model(), self.run.folder, self.run.stack())
+        write_extrapolation(self.store(), maps, self.run.folder)
+        return Summary()
 
 
 class FlaggingStage(Stage):
     name = "flagging"
     needs = ("extrapolation", "strata")
-    outputs = (_BY_STRATUM,)
+    outputs = (FLAGGED,)
+    summary: ExtrapolationSummary
 
     def wanted(self) -> bool:
         return self.study.insight.extrapolation
 
-    def execute(self) -> dict[str, Any]:
+    def execute(self) -> ExtrapolationSummary:
         folder, chunks = self.run.folder, self.run.frame.chunks
         mess, responsible, strata = (
-            open_geotiff(folder / name, chunks=chunks) for name in (MESS, _RESPONSIBLE, STRATA_MAP)
+            open_geotiff(folder / name, chunks=chunks) for name in (MESS, CAUSE, STRATA_MAP)
         )
         responsible.attrs["class_names"] = list(self.study.covariates)
         maps = xr.Dataset({"mess": mess, "mess_covariate": responsible})
         table = flagged_areas(maps, strata, read_own_table(folder / STRATA_TABLE))
-        write_table(table, folder / _BY_STRATUM)
+        write_table(table, folder / FLAGGED)
         if len(worrying := table["stratum"][table["flagged_share"] > _WORRYING_SHARE]):
             warn(
                 f"Over {_WORRYING_SHARE:.0%} of {listing(worrying, 5)} lies outside the conditions "
-                f"that were sampled, so the map is a guess there. See {_BY_STRATUM}."
+                f"that were sampled, so the map is a guess there. See {FLAGGED}."
             )
-        return {"extrapolated_share": table["flagged_km2"].sum() / table["area_km2"].sum()}
+        share = table["flagged_km2"].sum() / table["area_km2"].sum()
+        return ExtrapolationSummary(extrapolated_share=share)
 
-    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
-        share = summary["extrapolated_share"]
-        return [
-            ("Extrapolation", f"{share:.2%} of the strata's area is outside the sampled conditions")
-        ]
-
-    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
-        folder = self.run.folder
-        table = read_own_table(folder / _BY_STRATUM).drop(columns="code")
-        table = table.assign(flagged_share=100 * table["flagged_share"]).set_axis(
-            ["stratum", "area km²", "flagged km²", "flagged %", "mostly by"], axis=1
-        )
-        blocks: list[Block] = [
-            f"{self.describe(summary)[0][1]}.",
-            Picture.of(
-                plot_extrapolation(folder / MESS, map_axes()),
-                "In red cells some covariate is beyond all the samples. Do not trust the "
-                "map there.",
-            ),
-            Picture.of(
-                plot_classes(folder / _RESPONSIBLE, map_axes()),
-                "The covariate that is least like the samples.",
-            ),
-            Table(
-                table.sort_values("flagged %", ascending=False),
-                "Flagged share of each stratum",
-                folded=True,
-            ),
-        ]
-        return [Chapter("Extrapolation", blocks)]
+    def chapters(self) -> list[Chapter]:
+        return [self.summary.chapter(self.run.folder)]

@@ -4,34 +4,27 @@ from typing import Any
 
 import pandas as pd
 
-from habitatrf.covariates.observations import (
-    join_covariates,
-    locate_records,
-    summarise_records,
-)
+from habitatrf.covariates.observations import Rows, join_covariates, locate_records
 from habitatrf.errors import InputError, warn
 from habitatrf.insight import reliability, scores_by_group
-from habitatrf.io.store.stack import open_stack
-from habitatrf.io.tabular.table_files import read_own_table, write_table
+from habitatrf.io.tabular.table_files import write_table
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.figures.map_plots import map_axes, plot_samples
-from habitatrf.report.figures.model_plots import plot_reliability, plot_roc
-from habitatrf.report.figures.style import new_axes
-from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
+from habitatrf.report.chapters.cutoffs_chapter import CutoffsSummary
+from habitatrf.report.chapters.fit_chapter import BY_DATASET, RELIABILITY, SAMPLES, FitSummary
+from habitatrf.report.page import Chapter
 from habitatrf.study.fold_groups import fold_groups, rehearse_folds
-from habitatrf.study.stage import Stage
-from habitatrf.study.stages.stack_stage import STACK, layer_settings
+from habitatrf.study.stage import MODEL, Stage
+from habitatrf.study.stages.stack_stage import layer_settings
 from habitatrf.tables.filters import FILTERED
 
-MODEL, SAMPLES = "model", "samples.csv"
-_BY_DATASET, _RELIABILITY = "metrics_by_dataset.csv", "reliability.csv"
 _USEFUL_AUC = 0.7
 
 
 class FitStage(Stage):
     name = "fit"
     uses = ("stack",)
-    outputs = (MODEL, SAMPLES, "rejected.csv", "metrics.csv", _BY_DATASET, _RELIABILITY)
+    outputs = (MODEL, SAMPLES, "rejected.csv", "metrics.csv", BY_DATASET, RELIABILITY)
+    summary: FitSummary
 
     def settings(self) -> Any:
         layers = [layer_settings(self.run, name) for name in self.study.covariates]
@@ -42,37 +35,30 @@ class FitStage(Stage):
             raise InputError("The study has no [[observations]]. Add at least one data set.")
         self.datasets = [item.read() for item in self.study.observations]
         located = [locate_records(dataset, self.run.frame) for dataset in self.datasets]
-        total = summarise_records(pd.concat(located))
+        total = Rows.of(pd.concat(located))
         _require_both_classes(total)
         if self.study.forest.folds != "random":
             rehearse_folds(self.run, pd.concat(located).query("reason == ''"))
-        self.run.class_sizes = (total["absences"], total["presences"])
-        return [
-            f"{part['dataset'].iloc[0]}: {describe_rows(summarise_records(part))}"
-            for part in located
-        ]
+        self.run.class_sizes = (total.absences, total.presences)
+        return [f"{part['dataset'].iloc[0]}: {Rows.of(part)}" for part in located]
 
-    def execute(self) -> dict[str, Any]:
+    def execute(self) -> FitSummary:
         folder, names = self.run.folder, list(self.study.covariates)
-        records = join_covariates(self.datasets, open_stack(folder / STACK), names)
+        records = join_covariates(self.datasets, self.run.stack(), names)
         by_dataset = {
-            str(name): summarise_records(part)
-            for name, part in records.groupby("dataset", sort=False)
+            str(name): Rows.of(part) for name, part in records.groupby("dataset", sort=False)
         }
         for name, rows in by_dataset.items():
             warn_of_dropped(name, rows, "rejected.csv")
         write_table(records[records["reason"] != ""].drop(columns="cell"), folder / "rejected.csv")
-        total = summarise_records(records)
+        total = Rows.of(records)
         _require_both_classes(total)
 
         samples = records[records["reason"] == ""].drop(columns="reason")
         self._require_depths_down(samples)
         groups, n_forests = fold_groups(self.run, samples)
         model = EnsembleForest(
-            n_forests,
-            **self.study.forest.model_dump(
-                include={"n_trees", "max_features", "max_per_class", "grower"}
-            ),
+            **self.study.forest.arguments_for(EnsembleForest) | {"n_forests": n_forests},
             categorical=self.study.categorical,
             random_state=self.study.seed,
         )
@@ -84,11 +70,11 @@ class FitStage(Stage):
         )
         write_table(metrics.reset_index(), folder / "metrics.csv")
         by_set = scores_by_group(model.oof_probability_, samples["response"], samples["dataset"])
-        write_table(by_set.rename(columns={"group": "dataset"}), folder / _BY_DATASET)
+        write_table(by_set.rename(columns={"group": "dataset"}), folder / BY_DATASET)
         # Presence-only rows would raise every observed share.
         surveyed = samples.groupby("dataset")["response"].transform("min").to_numpy() == 0
         curve = reliability(model.oof_probability_[surveyed], samples["response"][surveyed])
-        write_table(curve, folder / _RELIABILITY)
+        write_table(curve, folder / RELIABILITY)
         model.save(folder / MODEL)
         pooled = metrics.loc["pooled"].drop("n").to_dict()
         if pooled["auc"] < _USEFUL_AUC:
@@ -96,58 +82,11 @@ class FitStage(Stage):
                 f"The held-out AUC is only {pooled['auc']:.2f} (a coin gets 0.5). Do not lean on "
                 "this map."
             )
-        return {"auc": pooled["auc"], "metrics": pooled, "rows": total, "datasets": by_dataset}
+        return FitSummary(auc=pooled["auc"], metrics=pooled, rows=total, datasets=by_dataset)
 
-    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
-        lines = [("Samples", describe_rows(summary["rows"]))]
-        if len(summary["datasets"]) > 1:
-            lines += [
-                ("", f"  {name}: {describe_rows(rows)}")
-                for name, rows in summary["datasets"].items()
-            ]
-        return [
-            *lines,
-            ("Held-out skill", f"AUC {summary['auc']:.3f}, TSS {summary['metrics']['tss']:.3f}"),
-        ]
-
-    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
-        samples = read_own_table(self.run.folder / SAMPLES)
-        counts = pd.DataFrame(summary["datasets"]).T.drop(columns="dropped_by_reason")
-        drawn = plot_samples(samples, self.run.frame, map_axes())
-        blocks: list[Block] = [
-            Picture.of(drawn, "The samples that trained the model."),
-            Table(counts.rename_axis("data set").reset_index(), "rejected.csv lists dropped rows."),
-        ]
-        return [Chapter("Samples", blocks), Chapter("Skill", self._skill(samples))]
-
-    def _skill(self, samples: pd.DataFrame) -> list[Block]:
-        folder, forest = self.run.folder, self.study.forest
-        cutoffs = self.run.summaries["cutoffs"]["cutoffs"]
-        roc = plot_roc(
-            samples["probability"],
-            samples["response"],
-            new_axes(),
-            folds=samples["fold"],
-            cutoffs=cutoffs,
-        )
-        curve = plot_reliability(read_own_table(folder / _RELIABILITY), new_axes())
-        pictures = [
-            Picture.of(roc, "ROC curves of each forest (thin) and of all, with the cutoffs."),
-            Picture.of(
-                curve,
-                "Reliability, without presence-only sets. Bags are balanced, so the score ranks "
-                "places and need not follow the diagonal.",
-            ),
-        ]
-        by_set, by_forest = (
-            _in_capitals(read_own_table(folder / name)) for name in (_BY_DATASET, "metrics.csv")
-        )
-        return [
-            f"Each sample is scored by the one forest that never saw it. {forest.fold_words}",
-            Gallery(pictures),
-            Table(by_set, "By data set, at the pooled threshold. An AUC needs absences."),
-            Table(by_forest, "By forest", folded=True),
-        ]
+    def chapters(self) -> list[Chapter]:
+        run, cutoffs = self.run, self.run.summary(CutoffsSummary).cutoffs
+        return self.summary.chapters(run.folder, run.frame, cutoffs, self.study.forest.fold_words)
 
     def _require_depths_down(self, samples: pd.DataFrame) -> None:
         bands = self.study.strata.depth
@@ -159,32 +98,22 @@ class FitStage(Stage):
             )
 
 
-def _in_capitals(scores: pd.DataFrame) -> pd.DataFrame:
-    return scores.rename(
-        columns={name: name.upper() for name in ("auc", "tss", "rmse", "ppv", "npv")}
-    )
-
-
-def describe_rows(rows: dict[str, Any]) -> str:
-    return f"{rows['kept']:,} of {rows['read']:,} rows kept, {rows['presences']:,} with presence"
-
-
-def warn_of_dropped(name: str, rows: dict[str, Any], listed_in: str) -> None:
+def warn_of_dropped(name: str, rows: Rows, listed_in: str) -> None:
     reasons = {
-        reason: count for reason, count in rows["dropped_by_reason"].items() if reason != FILTERED
+        reason: count for reason, count in rows.dropped_by_reason.items() if reason != FILTERED
     }
     if reasons:
         detail = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
         warn(
-            f"{name}: {sum(reasons.values()):,} of {rows['read']:,} rows dropped ({detail}). See "
+            f"{name}: {sum(reasons.values()):,} of {rows.read:,} rows dropped ({detail}). See "
             f"{listed_in}."
         )
 
 
-def _require_both_classes(rows: dict[str, Any]) -> None:
-    if not (rows["presences"] and rows["absences"]):
+def _require_both_classes(rows: Rows) -> None:
+    if not (rows.presences and rows.absences):
         raise InputError(
-            f"observations: {rows['presences']:,} presences and {rows['absences']:,} absences are "
-            f"usable (dropped: {rows['dropped_by_reason'] or 'none'}). The forest needs both; "
+            f"observations: {rows.presences:,} presences and {rows.absences:,} absences are "
+            f"usable (dropped: {rows.dropped_by_reason or 'none'}). The forest needs both; "
             "presence-only sets must be joined by a survey that records absences."
         )

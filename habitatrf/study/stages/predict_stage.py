@@ -10,19 +10,18 @@ from habitatrf.errors import InputError, note, warn
 from habitatrf.frame import Frame
 from habitatrf.io.raster.geotiff import write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
-from habitatrf.io.store.stack import DOMAIN, open_stack
+from habitatrf.io.store.stack import DOMAIN
 from habitatrf.models.prediction import predict_map
 from habitatrf.models.presence import EnsembleForest
+from habitatrf.report.chapters.map_chapter import PROBABILITY, MapSummary
+from habitatrf.report.chapters.stack_chapter import StackSummary
 from habitatrf.report.figures.images import save_png
-from habitatrf.report.figures.map_plots import map_axes, plot_probability, plot_uncertainty
-from habitatrf.report.figures.style import figure_of
-from habitatrf.report.page import Chapter, Picture
+from habitatrf.report.figures.map_plots import map_axes, plot_probability
+from habitatrf.report.page import Chapter
 from habitatrf.study.stage import Stage
-from habitatrf.study.stages.fit_stage import MODEL
-from habitatrf.study.stages.stack_stage import STACK, layer_settings
+from habitatrf.study.stages.stack_stage import layer_settings
 from habitatrf.tasks import Job, run_jobs
 
-PROBABILITY = "probability.tif"
 _NEGLIGIBLE = 1e-6  # of the domain
 
 
@@ -31,15 +30,19 @@ class PredictStage(Stage):
     needs = ("fit",)
     uses = ("stack",)
     outputs = (PROBABILITY, "probability_sd.tif", "probability.png")
+    summary: MapSummary
 
     def settings(self) -> Any:
         return layer_settings(self.run, DOMAIN)
 
-    def execute(self) -> dict[str, Any]:
+    def execute(self) -> MapSummary:
         folder, frame, store = self.run.folder, self.run.frame, self.store()
-        self._predict(store)
+        model, stack, others = self.run.model(), self.run.stack(), dict[str, xr.DataArray]()
+        for stage in self.run.pending:
+            others |= stage.rides_along(model, stack)
+        predict_into(store, model, stack, others)
         mapped = store.summary("probability")["valid_cells"]
-        domain = self.run.summaries["stack"]["domain_cells"]
+        domain = self.run.summary(StackSummary).domain_cells
         if not mapped:
             raise InputError(
                 "No cell of the domain has every covariate. Check the domain, or set fill_gaps."
@@ -51,42 +54,10 @@ class PredictStage(Stage):
                 "fill_gaps."
             )
         write_probability(store, frame, folder)
-        return {"mapped_cells": mapped}
+        return MapSummary(mapped_cells=mapped)
 
-    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
-        return [
-            (
-                "Map",
-                f"{summary['mapped_cells']:,} cells; the probability ranks places and is no "
-                "calibrated frequency",
-            )
-        ]
-
-    def _predict(self, store: LayerStore) -> None:
-        model, stack = (
-            EnsembleForest.load(self.run.folder / MODEL),
-            open_stack(self.run.folder / STACK),
-        )
-        others = {
-            key: layer
-            for stage in self.run.pending
-            for key, layer in stage.rides_along(model, stack).items()
-        }
-        predict_into(store, model, stack, others)
-
-    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
-        folder = self.run.folder
-        blocks = [
-            Picture.of(
-                plot_probability(folder / PROBABILITY, map_axes()),
-                "The mean over forests. It ranks places, and is no calibrated frequency.",
-            ),
-            Picture.of(
-                plot_uncertainty(folder / "probability_sd.tif", map_axes()),
-                "How far the forests differ. It shows stability, and is no confidence interval.",
-            ),
-        ]
-        return [Chapter("Probability", blocks)]
+    def chapters(self) -> list[Chapter]:
+        return [self.summary.chapter(self.run.folder)]
 
 
 def predict_into(
@@ -101,9 +72,7 @@ def predict_into(
 def write_probability(store: LayerStore, frame: Frame, folder: Path) -> None:
     for name in ("probability", "probability_sd"):
         write_geotiff(frame.wrap(store.open(name), name), folder / f"{name}.tif")
-    save_png(
-        figure_of(plot_probability(folder / PROBABILITY, map_axes())), folder / "probability.png"
-    )
+    save_png(plot_probability(folder / PROBABILITY, map_axes()), folder / "probability.png")
 
 
 def _warn_of_unseen(layer: xr.DataArray, domain: xr.DataArray | int, levels: list[float]) -> None:

@@ -3,7 +3,6 @@
 from pathlib import Path
 from typing import Any
 
-import pandas as pd
 import xarray as xr
 
 from habitatrf.errors import InputError, collect_messages, require_choice, warn
@@ -16,26 +15,26 @@ from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import write_table
 from habitatrf.models.prediction import covariate_layers
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.report.figures.map_plots import map_axes, plot_probability
-from habitatrf.report.page import Block, Chapter, Picture, Table
+from habitatrf.report.chapters.cutoffs_chapter import CutoffsSummary
+from habitatrf.report.chapters.map_chapter import PROBABILITY
+from habitatrf.report.chapters.scenario_chapter import SCENARIOS, ScenarioSummary
+from habitatrf.report.chapters.stack_chapter import StackSummary
+from habitatrf.report.chapters.strata_chapter import StrataSummary
+from habitatrf.report.page import Chapter
 from habitatrf.strata.classes import classify
 from habitatrf.strata.stratify import stratify
 from habitatrf.study.settings.model_settings import Scenario
-from habitatrf.study.stage import Stage
+from habitatrf.study.stage import MODEL, STACK, Stage
 from habitatrf.study.stages.extrapolation_stage import extrapolation_layers, write_extrapolation
-from habitatrf.study.stages.fit_stage import MODEL
-from habitatrf.study.stages.predict_stage import PROBABILITY, predict_into, write_probability
-from habitatrf.study.stages.stack_stage import STACK
-
-_SCENARIOS = "scenarios"
+from habitatrf.study.stages.predict_stage import predict_into, write_probability
 
 
 def project(
     results: Path, summary: dict[str, Any], scenario: Scenario, store: LayerStore, folder: Path
 ) -> dict[str, float]:
     """Write the maps, by the run's own cutoffs. Return the km² of each class, and flagged."""
-    model = EnsembleForest.load(results / MODEL)
-    stack = _changed(open_stack(scenario.stack or results / STACK), model, summary, scenario.add)
+    model, fitted = EnsembleForest.load(results / MODEL), StackSummary.of(summary)
+    stack = _changed(open_stack(scenario.stack or results / STACK), model, fitted, scenario.add)
     frame = Frame.of(stack)
     extrapolation = extrapolation_layers(model, results, stack)
     predict_into(store, model, stack, store.lend(extrapolation))
@@ -53,10 +52,10 @@ def project(
 
 
 def _changed(
-    stack: xr.Dataset, model: EnsembleForest, summary: dict[str, Any], add: dict[str, float]
+    stack: xr.Dataset, model: EnsembleForest, fitted: StackSummary, add: dict[str, float]
 ) -> xr.Dataset:
     for layer in covariate_layers(model, stack):
-        units = summary["covariates"][layer.name].get("units"), layer.attrs.get("units")
+        units = fitted.covariates[str(layer.name)].units, layer.attrs.get("units")
         if all(units) and units[0] != units[1]:
             warn(
                 f"The model learnt {layer.name} in {units[0]}, but this stack has it in {units[1]}."
@@ -67,45 +66,21 @@ def _changed(
     return stack.assign({name: stack[name].copy(data=stack[name].data + add[name]) for name in add})
 
 
-def describe_areas(areas: dict[str, float]) -> str:
-    return "km² of " + ", ".join(f"{name} {area:,.0f}" for name, area in areas.items())
-
-
 class ScenarioStage(Stage):
     name = "scenarios"
     needs = ("cutoffs", "predict")
     uses = ("stack",)
-    outputs = (_SCENARIOS,)
+    outputs = (SCENARIOS,)
+    summary: ScenarioSummary
 
-    def wanted(self) -> bool:
-        return bool(self.study.scenarios)
-
-    def settings(self) -> Any:
-        return {name: item.model_dump() for name, item in self.study.scenarios.items()}
-
-    def execute(self) -> dict[str, Any]:
-        areas, kept = {}, self.store().folder
-        with replacing(self.run.folder / _SCENARIOS) as temporary:
+    def execute(self) -> ScenarioSummary:
+        run, areas, kept = self.run, {}, self.store().folder
+        fitted = run.summary(StackSummary).stored() | run.summary(CutoffsSummary).stored()
+        with replacing(run.folder / SCENARIOS) as temporary:
             for name, scenario in self.study.scenarios.items():
                 store = LayerStore(kept / name)
-                areas[name] = project(
-                    self.run.folder, self.run.so_far, scenario, store, temporary / name
-                )
-        return {"scenarios": areas}
+                areas[name] = project(run.folder, fitted, scenario, store, temporary / name)
+        return ScenarioSummary(scenarios=areas)
 
-    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
-        return [
-            ("Scenario", f"{name}: {describe_areas(areas)}")
-            for name, areas in summary["scenarios"].items()
-        ]
-
-    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
-        areas = {"as fitted": self.run.so_far["mapped_area_km2"], **summary["scenarios"]}
-        table = pd.DataFrame(areas).T.rename_axis("scenario").reset_index()
-        blocks: list[Block] = [
-            Table(table, "Square kilometres of the whole map, by the same cutoffs.")
-        ]
-        for name in summary["scenarios"]:
-            drawn = plot_probability(self.run.folder / _SCENARIOS / name / PROBABILITY, map_axes())
-            blocks.append(Picture.of(drawn, name))
-        return [Chapter("Scenarios", blocks)]
+    def chapters(self) -> list[Chapter]:
+        return [self.summary.chapter(self.run.folder, self.run.summary(StrataSummary))]

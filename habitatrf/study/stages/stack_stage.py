@@ -5,12 +5,10 @@ from typing import Any
 from habitatrf.errors import InputError, note
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN, assemble_stack, dismantle_stack
-from habitatrf.report.figures.map_plots import map_axes, plot_covariate
-from habitatrf.report.page import Chapter, Gallery, Picture
+from habitatrf.report.chapters.stack_chapter import LayerSummary, StackSummary
+from habitatrf.report.page import Chapter
 from habitatrf.study.layers import build_domain, build_layer, build_layers
-from habitatrf.study.stage import Run, Stage
-
-STACK = "stack.zarr"
+from habitatrf.study.stage import STACK, Run, Stage
 
 
 def layer_settings(run: Run, name: str) -> list[Any]:
@@ -27,6 +25,7 @@ def layer_settings(run: Run, name: str) -> list[Any]:
 class StackStage(Stage):
     name = "stack"
     outputs = (STACK,)
+    summary: StackSummary
 
     def settings(self) -> Any:
         return [self._keys()]
@@ -46,7 +45,7 @@ class StackStage(Stage):
         self.layers[DOMAIN] = build_domain(frame, self.study.domain, self.layers)
         return [repr(frame), f"Covariates: {', '.join(covariates)}"]
 
-    def execute(self) -> dict[str, Any]:
+    def execute(self) -> StackSummary:
         keys, store = self._keys(), LayerStore(self.run.work / "layers")
         assembly = self.run.work / "assembly"
         for earlier in (assembly, self.run.work / "outdated" / STACK):
@@ -57,38 +56,17 @@ class StackStage(Stage):
             unfilled={keys[name]: layer for name, layer in self.unfilled.items()},
             description="Building the stack",
         )
-        kept = ("valid_cells", "filled_cells", "actual_range", "units")
-        found = {name: store.summary(key) for name, key in keys.items()}
-        summaries = {
-            name: {key: attrs[key] for key in kept if key in attrs} for name, attrs in found.items()
-        }
-        self._check(summaries)
+        layers = {name: LayerSummary.of(store.summary(key)) for name, key in keys.items()}
+        self._check(layers)
         assemble_stack(store, keys, self.run.frame, assembly)
         assembly.rename(self.run.folder / STACK)
-        domain_cells = summaries.pop(DOMAIN)["valid_cells"]
-        return {
-            "shape": self.run.frame.shape,
-            "domain_cells": domain_cells,
-            "covariates": summaries,
-        }
+        cells = layers.pop(DOMAIN).valid_cells
+        return StackSummary(shape=self.run.frame.shape, domain_cells=cells, covariates=layers)
 
-    def describe(self, summary: dict[str, Any]) -> list[tuple[str, str]]:
-        rows, columns = summary["shape"]
-        return [
-            ("Stack", f"{len(summary['covariates'])} covariates on {rows:,} x {columns:,} cells")
-        ]
-
-    def chapters(self, summary: dict[str, Any]) -> list[Chapter]:
-        pictures = []
-        for name, covariate in self.study.covariates.items():
-            ax = plot_covariate(
-                self.run.folder / STACK, name, map_axes(5), categorical=covariate.categorical
-            )
-            filled = summary["covariates"][name]["filled_cells"]
-            caption = f"{filled:,} empty cells were filled from their neighbours." * bool(filled)
-            is_distance = covariate.distance_to or covariate.structures
-            pictures.append(Picture.of(ax, "Distance to the nearest." if is_distance else caption))
-        return [Chapter("Covariates", [Gallery(pictures)])]
+    def chapters(self) -> list[Chapter]:
+        covariates = self.study.covariates.items()
+        distances = [name for name, own in covariates if own.distance_to or own.structures]
+        return [self.summary.chapter(self.run.folder / STACK, self.study.categorical, distances)]
 
     def _keys(self) -> dict[str, str]:
         return {
@@ -96,9 +74,9 @@ class StackStage(Stage):
             for name in (*self.study.covariates, DOMAIN)
         }
 
-    def _check(self, summaries: dict[str, dict[str, Any]]) -> None:
+    def _check(self, layers: dict[str, LayerSummary]) -> None:
         for name, (lowest, highest) in self.study.domain.ranges.items():
-            least, most = summaries[name].get("actual_range", (lowest, highest))
+            least, most = layers[name].actual_range or (lowest, highest)
             if most < lowest or least > highest:
                 raise InputError(
                     f"domain.ranges.{name} = [{lowest:g}, {highest:g}] leaves no cell: {name} runs "
@@ -106,23 +84,23 @@ class StackStage(Stage):
                     "heights, and not for depths."
                 )
         for name, covariate in self.study.covariates.items():
-            if not summaries[name]["valid_cells"]:
+            if not layers[name].valid_cells:
                 advice = (
                     f"that {covariate.depth} is positive down" if covariate.ocean else "its file"
                 )
                 raise InputError(
                     f"covariates.{name} has no value anywhere in the frame. Check {advice}."
                 )
-            if filled := summaries[name]["filled_cells"]:
+            if filled := layers[name].filled_cells:
                 note(
                     f"{name}: {filled:,} empty cells were filled from within {covariate.fill_gaps}."
                 )
-        if not summaries[DOMAIN]["valid_cells"]:
+        if not layers[DOMAIN].valid_cells:
             signs = [
                 f" {name} has negative values: if it holds heights, set elevation = true."
                 for name, (lowest, _) in self.study.domain.ranges.items()
                 if self.study.covariates[name].raster
-                and summaries[name]["actual_range"][0] < 0 <= lowest
+                and min(layers[name].actual_range or [0]) < 0 <= lowest
             ]
             raise InputError(
                 "The domain holds no cell of the frame. Check within, outside and ranges."

@@ -1,6 +1,6 @@
-"""The tables, figures and chapters of an index, of a trip selection and of selectivity."""
+"""The tables, figures and chapters of an index."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping
 from pathlib import Path
 
 import pandas as pd
@@ -8,12 +8,9 @@ from matplotlib.axes import Axes
 
 from habitatrf.indices.index_fit import IndexFit
 from habitatrf.indices.parts import Part
-from habitatrf.indices.selectivity import Selectivity
-from habitatrf.indices.trips import TripSelection
 from habitatrf.io.files import write_text
 from habitatrf.io.tabular.table_files import write_table
-from habitatrf.report.figures import index_plots, trip_plots
-from habitatrf.report.figures.images import save_png
+from habitatrf.report.figures import index_plots
 from habitatrf.report.figures.style import new_axes
 from habitatrf.report.page import Block, Chapter, Facts, Gallery, Listing, Picture, Table
 
@@ -51,14 +48,14 @@ def write_index(
     chart = index_plots.plot_index(fit, new_axes(9.5, 4))
     blocks: list[Block] = [
         Facts(facts),
-        _saved(chart, folder / "index.png", "Each series is scaled to its own mean."),
+        Picture.saved(chart, folder / "index.png", "Each series is scaled to its own mean."),
         Table(index_for_reading(fit)),
     ]
     if fit.reason:
         return [Chapter("Nominal values", blocks)]
     if others:
         chart = index_plots.plot_indices({"this index": fit, **others}, new_axes(9.5, 4))
-        blocks.append(_saved(chart, folder / "indices.png", "The indices on one scale."))
+        blocks.append(Picture.saved(chart, folder / "indices.png", "The indices on one scale."))
     if fit.comparison is not None:
         write_table(fit.comparison, folder / "families.csv")
         blocks.append(Table(fit.comparison, "The families, by RMSE in the response's own units."))
@@ -73,7 +70,7 @@ def write_index(
 
 def _part_chapter(part: Part, folder: Path) -> Chapter:
     def saved(ax: Axes, name: str, caption: str) -> Picture:
-        return _saved(ax, folder / f"{part.name}_{name}.png", caption)
+        return Picture.saved(ax, folder / f"{part.name}_{name}.png", caption)
 
     pictures = [saved(index_plots.plot_qq(part, new_axes()), "qq", "Q-Q plot.")]
     for number, term in enumerate(part.terms, 1):  # a column's name is no part of a file's
@@ -98,79 +95,3 @@ def _part_chapter(part: Part, folder: Path) -> Chapter:
 
 def _p_value(p: float) -> str:
     return "<0.0001" if p < 1e-4 else f"{p:.4f}"
-
-
-def write_selectivity(fits: Sequence[Selectivity], folder: Path) -> Chapter:
-    table = selectivity_table(fits)
-    write_table(table, folder / "selectivity.csv")
-    pictures = [
-        _saved(
-            index_plots.plot_selectivity(fit, new_axes()),
-            folder / f"selectivity_{fit.shape}.png",
-            f"The {fit.shape} curve.",
-        )
-        for fit in fits
-    ]
-    caption = "A dome times its scalar peaks at 1. SEs are those of least squares on the bins."
-    return Chapter("Selectivity", [Gallery(pictures), Table(table, caption)])
-
-
-def selectivity_table(fits: Sequence[Selectivity]) -> pd.DataFrame:
-    rows = [(fit.shape, *row) for fit in fits for row in fit.parameters.itertuples(index=False)]
-    rows += [(fit.shape, "scalar", fit.scalar, None) for fit in fits if fit.shape == "dome"]
-    return pd.DataFrame(rows, columns=["shape", "parameter", "estimate", "se"])
-
-
-def write_selection(selection: TripSelection, year: str, folder: Path) -> list[Chapter]:
-    trips = selection.trips
-    write_table(selection.selected, folder / "selected_trips.csv")
-    write_table(trips, folder / "all_trips.csv")
-    write_table(selection.coefficients, folder / "coefficients.csv")
-    write_table(selection.curve, folder / "thresholds.csv")
-    charts = {
-        "difference": (
-            trip_plots.plot_trip_difference(selection, new_axes()),
-            "The threshold is at the lowest point.",
-        ),
-        "numbers": (
-            trip_plots.plot_trip_numbers(selection, new_axes()),
-            "Trips predicted and observed.",
-        ),
-        "probabilities": (
-            trip_plots.plot_trip_probabilities(selection, new_axes()),
-            "Trips above the threshold are kept.",
-        ),
-        "catch_rates": (
-            trip_plots.plot_trip_catch_rates(selection, new_axes(), year=year),
-            "Nominal catch before and after.",
-        ),
-    }
-    gallery = Gallery(
-        [_saved(ax, folder / f"{name}.png", text) for name, (ax, text) in charts.items()]
-    )
-    bars = trip_plots.plot_associations(
-        selection, new_axes(6, 1 + 0.16 * len(selection.coefficients))
-    )
-    species: list[Block] = [
-        _saved(bars, folder / "associations.png", "Hatched bars are coefficients that diverge."),
-        Table(selection.coefficients, "Coefficients", folded=True),
-    ]
-    return [
-        Chapter("Selection", [Facts(selection_facts(selection)), gallery]),
-        Chapter("Species", species),
-    ]
-
-
-def selection_facts(selection: TripSelection) -> list[tuple[str, str]]:
-    caught, kept = selection.trips["catch"] > 0, selection.trips["selected"]
-    return [
-        ("All trips", f"{len(kept):,}\n{caught.sum():,} with {selection.target}"),
-        ("Threshold", f"{selection.threshold:g}"),
-        ("Selected", f"{kept.sum():,}\n{(caught & kept).sum():,} with {selection.target}"),
-    ]
-
-
-def _saved(ax: Axes, path: Path, caption: str) -> Picture:
-    picture = Picture.of(ax, caption)
-    save_png(picture.figure, path)
-    return picture

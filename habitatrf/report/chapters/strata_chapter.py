@@ -1,0 +1,47 @@
+"""The strata, with which a study's page opens."""
+
+from pathlib import Path
+
+from habitatrf.io.tabular.table_files import read_own_table
+from habitatrf.report.figures.map_plots import map_axes, plot_strata
+from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
+from habitatrf.report.summary import Lines, Summary
+
+STRATA_MAP = "strata.tif"
+STRATA_TABLE = "strata.csv"
+
+
+class StrataSummary(Summary):
+    n_strata: int
+    strata_area_km2: dict[str, float]  # by class, from the lowest
+    mapped_area_km2: dict[str, float]
+
+    def lines(self) -> Lines:
+        areas = ", ".join(f"{name} {_km2(area)}" for name, area in self.strata_area_km2.items())
+        return [("Strata", f"{self.n_strata}, with km² of {areas}")]
+
+    def facts(self) -> Lines:
+        area, high = sum(self.strata_area_km2.values()), self.strata_area_km2["high"]
+        return [
+            ("Strata", f"{self.n_strata}\n{_km2(area)} km² in all"),
+            ("High habitat", f"{_km2(high)} km²\n{high / area:.1%} of the strata"),
+        ]
+
+    def chapter(self, folder: Path, facts: Lines) -> Chapter:
+        table, classes = read_own_table(folder / STRATA_TABLE), list(self.strata_area_km2)
+        areas = table.pivot_table("area_km2", "region", "habitat", "sum", sort=False)
+        areas = areas.reindex(columns=classes).fillna(0).assign(all=lambda own: own.sum(axis=1))
+        if len(areas) > 1:
+            areas.loc["All regions"] = areas.sum()
+        caption = "Region by depth band by habitat class. Open strata.tif in a GIS for every cell."
+        blocks: list[Block] = [
+            Facts(facts),
+            Picture.of(plot_strata(folder / STRATA_MAP, map_axes()), caption),
+            Table(areas.reset_index(), "Square kilometres of each habitat class."),
+            Table(table, "Every stratum", folded=True),
+        ]
+        return Chapter("Result", blocks)
+
+
+def _km2(area: float) -> str:
+    return f"{area:,.{0 if area >= 100 else 2}f}"

@@ -1,0 +1,1 @@
+"""The files and chapters of the commands that lead to an index."""
