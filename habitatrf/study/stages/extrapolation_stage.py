@@ -10,7 +10,7 @@ from habitatrf.insight import extrapolation_map, flagged_areas
 from habitatrf.io.raster.geotiff import open_geotiff, with_sidecars, write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.tabular.table_files import read_own_table, write_table
-from habitatrf.models.presence import EnsembleForest
+from habitatrf.models.protocol import HabitatModel
 from habitatrf.report.chapters.extrapolation_chapter import (
     CAUSE,
     FLAGGED,
@@ -26,7 +26,7 @@ from habitatrf.study.stage import Stage
 _WORRYING_SHARE, _NO_MESS = 0.1, -32768
 
 
-def extrapolation_layers(model: EnsembleForest, results: Path, stack: xr.Dataset) -> xr.Dataset:
+def extrapolation_layers(model: HabitatModel, results: Path, stack: xr.Dataset) -> xr.Dataset:
     """Against the samples of the run in `results`."""
     maps = extrapolation_map(model, read_own_table(results / SAMPLES), stack)
     whole = maps["mess"].data.map_blocks(_whole_percent, meta=np.empty((0, 0), np.int16))
@@ -59,7 +59,7 @@ class ExtrapolationStage(Stage):
     def wanted(self) -> bool:
         return self.study.insight.extrapolation
 
-    def rides_along(self, model: EnsembleForest, stack: xr.Dataset) -> dict[str, xr.DataArray]:
+    def rides_along(self, model: HabitatModel, stack: xr.Dataset) -> dict[str, xr.DataArray]:
         return self.store().lend(extrapolation_layers(model, self.run.folder, stack))
 
     def execute(self) -> Summary:

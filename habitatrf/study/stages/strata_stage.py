@@ -63,7 +63,7 @@ class CutoffsStage(Stage):
         probability = sites["cell"].map(samples.groupby("cell")["probability"].first())
         new = probability.isna()
         if new.any():
-            probability[new] = self.run.model().predict_proba(sites.loc[new, names])[:, 1]
+            probability[new] = self.run.model().expected(sites.loc[new, names])
         settings = self.study.cutoffs
         fit = fit_cutoffs(probability, sites["response"], bins=settings.bins, rule=settings.method)
         table = records[["row", "x", "y", "response"]].rename(columns={"response": "count"})
