@@ -47,7 +47,8 @@ def _members(name, kind):
     fields = (
         [field.name for field in dataclasses.fields(kind)] if dataclasses.is_dataclass(kind) else []
     )
-    for member in sorted({*fields, *vars(kind)}):
+    ours = [base for base in kind.__mro__ if base.__module__.startswith("habitatrf")]
+    for member in sorted({*fields, *(member for base in ours for member in vars(base))}):
         if not member.startswith(("_", "set_")):
             yield f"{name}.{member}", "name"
             if inspect.isfunction(method := getattr(kind, member, None)) or inspect.ismethod(
