@@ -6,6 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, sparse
 
+from habitatrf.glm.terms import Term
+
 _ZERO_EIGENVALUE = 1e-11
 _ZERO_LOADING = 1e-7
 _CELLS_AT_ONCE = 20_000
@@ -61,37 +63,30 @@ class Design:
         return (np.abs(contrasts @ self.null_space) < _ZERO_LOADING).all(axis=1)
 
 
-class FactorDesign(Design):
-    """An intercept, then a column for every level of the categorical columns `terms`."""
+class TermDesign(Design):
+    """An intercept, then the columns of each term."""
 
-    def __init__(self, factors: pd.DataFrame, terms: Sequence[str]) -> None:
-        self.levels = {term: factors[term].cat.categories for term in terms}
-        edges = np.cumsum([1, *map(len, self.levels.values())])
-        self.columns = {term: np.arange(*edges[at : at + 2]) for at, term in enumerate(terms)}
-        codes = [factors[term].cat.codes.to_numpy() for term in terms]
-        cell, example = _cells(codes, len(factors))
-        ones = [self.columns[term][code[example]] for term, code in zip(terms, codes, strict=True)]
-        positions = np.column_stack([np.zeros_like(example), *ones]).ravel().astype(np.int32)
-        starts = np.arange(0, positions.size + 1, len(terms) + 1, dtype=np.int32)
-        shape = (len(example), edges[-1])
-        super().__init__(
-            sparse.csr_array((np.ones(positions.size), positions, starts), shape), cell
-        )
+    def __init__(self, table: pd.DataFrame, terms: Sequence[Term]) -> None:
+        self.terms = {term.name: term for term in terms}
+        edges = np.cumsum([1, *(len(term.reference()) for term in terms)])
+        self.columns = {name: np.arange(*edges[at : at + 2]) for at, name in enumerate(self.terms)}
+        cell, example = _cells(table, [name for term in terms for name in term.variables])
+        super().__init__(self.rows(table.iloc[example]), cell)
+
+    def rows(self, table: pd.DataFrame) -> sparse.csr_array:
+        intercept = sparse.csr_array(np.ones((len(table), 1)))
+        return sparse.hstack([intercept, *(t.rows(table) for t in self.terms.values())], "csr")
 
     def lost_df(self, term: str) -> int:
         """How many of the differences between this term's levels the other terms also explain."""
         return int(np.linalg.matrix_rank(self.null_space[self.columns[term]], _ZERO_LOADING)) - 1
 
-    def least_squares_contrasts(self, term: str) -> np.ndarray:
-        """A row for each level of `term`, giving equal weight to the levels of the others.
+    def least_squares_contrasts(self, levels: pd.Series) -> np.ndarray:
+        """A row for each of one factor's `levels`, with the other terms at their references.
 
-        Where aliasing among the others rules out equal weights, the nearest possible are taken.
+        Where aliasing among the others rules those out, the nearest possible are taken.
         """
-        contrasts = np.zeros((len(self.levels[term]), self.width))
-        contrasts[:, 0] = 1
-        for columns in self.columns.values():
-            contrasts[:, columns] = 1 / len(columns)
-        contrasts[:, self.columns[term]] = np.eye(len(contrasts))
+        contrasts, term = self.rows(levels.to_frame()).toarray(), str(levels.name)
         if not self.estimable(contrasts).all():
             others = np.setdiff1d(np.arange(1, self.width), self.columns[term])
             inverse = np.linalg.pinv(self.null_space[others], _ZERO_LOADING)
@@ -99,14 +94,14 @@ class FactorDesign(Design):
         return contrasts
 
 
-def _cells(codes: Sequence[np.ndarray], rows: int) -> tuple[np.ndarray, np.ndarray]:
+def _cells(table: pd.DataFrame, variables: Sequence[str]) -> tuple[np.ndarray, np.ndarray]:
     """Each row's cell, and one row of each cell."""
-    cell = np.zeros(rows, dtype=np.int64)
-    for code in codes:
+    cell = np.zeros(len(table), dtype=np.int64)
+    for code in (table[name].astype("category").cat.codes.to_numpy() for name in variables):
         if cell.max() > 2**40:
             cell = pd.factorize(cell)[0]
         cell = cell * (int(code.max()) + 1) + code
     cell, keys = pd.factorize(cell, sort=True)
     example = np.empty(len(keys), dtype=np.int64)
-    example[cell] = np.arange(rows)
+    example[cell] = np.arange(len(table))
     return cell, example

@@ -8,9 +8,9 @@ import pandas as pd
 
 from habitatrf.errors import HabitatError, listing, warn
 from habitatrf.glm.likelihoods import Binomial, Likelihood
-from habitatrf.glm.matrix import FactorDesign
+from habitatrf.glm.matrix import TermDesign
 from habitatrf.glm.newton import Solution, maximise
-from habitatrf.indices.index_data import take_rows
+from habitatrf.indices.index_data import factor_design, take_rows
 
 _FEW_ROWS = 5
 
@@ -21,12 +21,12 @@ class NoIndexError(HabitatError):
 
 def fit_final(
     part: str, likelihood: Likelihood, factors: pd.DataFrame, year: str, terms: Sequence[str]
-) -> tuple[Solution, FactorDesign, np.ndarray]:
+) -> tuple[Solution, TermDesign, np.ndarray]:
     """The solution, its design and which rows it rests on."""
     used = ~_in_one_sided_levels(part, likelihood, factors[list(terms)], year)
     while used.any():
         kept = take_rows(factors, used)
-        design = FactorDesign(kept, terms)
+        design = factor_design(kept, terms)
         if design.lost_df(year):
             culprit = _confounded_with_year(kept, year, terms)
             warn_confounded(part, culprit, year)
@@ -37,7 +37,7 @@ def fit_final(
         separated = solution.separated_rows()
         if not solution.converged or not separated.any():
             _require_sound(part, solution)
-            _warn_of_thin_levels(part, kept[[term for term in design.levels if term != year]])
+            _warn_of_thin_levels(part, kept[[term for term in design.terms if term != year]])
             return solution, design, used
         cells = kept.loc[separated, list(terms)].drop_duplicates().astype(str)
         warn(
@@ -105,22 +105,20 @@ def _confounded_with_year(factors: pd.DataFrame, year: str, terms: Sequence[str]
     return next(
         term
         for count, term in enumerate(others, start=1)
-        if FactorDesign(factors, [year, *others[:count]]).lost_df(year)
+        if factor_design(factors, [year, *others[:count]]).lost_df(year)
     )
 
 
-def _without_redundant_terms(
-    part: str, design: FactorDesign, factors: pd.DataFrame
-) -> FactorDesign:
-    aliased = [term for term in design.levels if design.lost_df(term)]
+def _without_redundant_terms(part: str, design: TermDesign, factors: pd.DataFrame) -> TermDesign:
+    aliased = [term for term in design.terms if design.lost_df(term)]
     for term in reversed(aliased):
         others = [other for other in aliased if other != term]
-        if design.lost_df(term) == len(design.levels[term]) - 1:
+        if design.lost_df(term) == len(design.columns[term]) - 1:
             warn(
                 f"{term} is aliased with {listing(others)} in the {part} part. It adds nothing, "
                 "and is left out."
             )
-            smaller = FactorDesign(factors, [other for other in design.levels if other != term])
+            smaller = factor_design(factors, [other for other in design.terms if other != term])
             return _without_redundant_terms(part, smaller, factors)
     if aliased:
         warn(

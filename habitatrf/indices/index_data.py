@@ -7,6 +7,8 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, setting, warn
+from habitatrf.glm.matrix import TermDesign
+from habitatrf.glm.terms import Factor
 from habitatrf.tables.columns import (
     counts,
     labels,
@@ -69,6 +71,10 @@ def take_rows(factors: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     """The chosen rows, with only the levels that occur in them."""
     chosen = factors[rows]
     return pd.DataFrame({name: chosen[name].cat.remove_unused_categories() for name in chosen})
+
+
+def factor_design(factors: pd.DataFrame, terms: Sequence[str]) -> TermDesign:
+    return TermDesign(factors, [Factor(term, factors[term].cat.categories) for term in terms])
 
 
 def whole_years(table: pd.DataFrame, name: str) -> pd.Series:

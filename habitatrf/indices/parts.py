@@ -16,11 +16,11 @@ from habitatrf.glm.likelihoods import (
     QuasiPoisson,
     ShapedLikelihood,
 )
-from habitatrf.glm.matrix import FactorDesign
+from habitatrf.glm.matrix import TermDesign
 from habitatrf.glm.newton import Solution, maximise
 from habitatrf.glm.residuals import residual_columns
 from habitatrf.indices.awkward import fit_final, warn_confounded
-from habitatrf.indices.index_data import take_rows
+from habitatrf.indices.index_data import factor_design, take_rows
 from habitatrf.indices.selection import (
     ALIASED,
     NOT_CONVERGED,
@@ -42,7 +42,7 @@ class Part:
     name: str
     deviance_table: pd.DataFrame
     _solution: Solution
-    _design: FactorDesign
+    _design: TermDesign
     _factors: pd.DataFrame  # of the rows that the fit rests on
     _year: str
 
@@ -52,7 +52,7 @@ class Part:
 
     @property
     def terms(self) -> list[str]:
-        return list(self._design.levels)
+        return list(self._design.terms)
 
     @property
     def deviance(self) -> float:
@@ -79,10 +79,9 @@ class Part:
     @property
     def means(self) -> pd.DataFrame:
         """Least-squares means: year, estimate, se."""
-        estimate, se = self._solution.estimate(self._design.least_squares_contrasts(self._year))
-        return pd.DataFrame(
-            {"year": self._design.levels[self._year], "estimate": estimate, "se": se}
-        )
+        years = self._factors[self._year].drop_duplicates().sort_values()
+        estimate, se = self._solution.estimate(self._design.least_squares_contrasts(years))
+        return pd.DataFrame({"year": years.to_numpy(), "estimate": estimate, "se": se})
 
     @property
     def coefficients(self) -> pd.DataFrame:
@@ -91,7 +90,7 @@ class Part:
         firsts = [0, *(columns[0] for columns in design.columns.values())]
         names, contrasts = [("intercept", "")], [unit[firsts].sum(axis=0)]
         for term, columns in design.columns.items():
-            names += [(term, str(level)) for level in design.levels[term][1:]]
+            names += [(term, str(level)) for level in self._factors[term].cat.categories[1:]]
             contrasts += list(unit[columns[1:]] - unit[columns[0]])
         estimate, se = self._solution.estimate(np.array(contrasts))
         return pd.DataFrame(names, columns=["term", "level"]).assign(estimate=estimate, se=se)
@@ -101,14 +100,8 @@ class Part:
 
     def predict(self, factors: pd.DataFrame, offset: np.ndarray | float = 0.0) -> np.ndarray:
         """Expected values. A level that the fit has not seen gets the mean of its term's."""
-        effects = np.zeros(self._design.width)
-        effects[self._design.free] = self._solution.coefficients
-        predictor = np.full(len(factors), effects[0]) + offset
-        for term, columns in self._design.columns.items():
-            known = pd.Series(effects[columns], self._design.levels[term])
-            by_level = known.reindex(factors[term].cat.categories).fillna(known.mean())
-            predictor += by_level.to_numpy()[factors[term].cat.codes]
-        return self.back_transform(predictor)
+        rows = self._design.rows(factors)[:, self._design.free]
+        return self.back_transform(rows @ self._solution.coefficients + offset)
 
     def rests_on(self, factors: pd.DataFrame) -> np.ndarray:
         return factors.index.isin(self._factors.index)
@@ -137,16 +130,16 @@ def fit_part(
         likelihood, factors = likelihood.take(rows), take_rows(factors, rows)
     if isinstance(likelihood, ShapedLikelihood):
         # Deviances are comparable only under one shape: take the fullest model's.
-        fullest = maximise(likelihood, FactorDesign(factors, terms))
+        fullest = maximise(likelihood, factor_design(factors, terms))
         likelihood = fullest.likelihood if fullest.converged else likelihood
     fit = partial(_try_terms, likelihood, factors, year)
     steps = select_forward(fit, terms, year, rule) if rule else enter_in_order(fit, terms)
     solution, design, used = fit_final(name, likelihood, factors, year, steps.terms)
     if rule:
         _warn_of_barred_terms(name, steps.table(), year)
-    elif len(design.levels) < len(terms):
-        steps = enter_in_order(fit, list(design.levels))
-    for term in design.levels:
+    elif len(design.terms) < len(terms):
+        steps = enter_in_order(fit, list(design.terms))
+    for term in design.terms:
         absent = every_level[term].cat.categories.difference(factors[term].cat.categories)
         if len(absent) and term != year:
             warn(
@@ -158,9 +151,9 @@ def fit_part(
 
 
 def _try_terms(likelihood: Likelihood, factors: pd.DataFrame, year: str, terms: Terms) -> Trial:
-    design = FactorDesign(factors, terms)
+    design = factor_design(factors, terms)
     solution = maximise(likelihood, design, hold_shape=True)
-    with_year = design if year in terms else FactorDesign(factors, (*terms, year))
+    with_year = design if year in terms else factor_design(factors, (*terms, year))
     obstacle = "" if solution.converged else NOT_CONVERGED
     return Trial(
         solution.deviance,

@@ -8,6 +8,7 @@ import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy.special import expit
+from simulated_catches import simulated
 
 import habitatrf as hrf
 from habitatrf.indices.selection import EntryRule, Trial, select_forward
@@ -35,16 +36,6 @@ TABLE_1 = {
     "SYPVM": (6358, 7338.39, 0.54), "SYPVR": (6359, 7345.42, 0.47),
     "SYPVMR": (6356, 7287.16, 0.58),
 }  # fmt: skip
-
-
-def simulated(seed=0, rows=1500):
-    random = np.random.default_rng(seed)
-    table = pd.DataFrame(
-        {"year": random.integers(2001, 2007, rows), "noise": random.choice([*"xyz"], rows)}
-    )
-    table["zone"] = np.where(random.random(rows) < (table["year"] - 2000) / 8, "reef", "sand")
-    mean = np.exp(0.1 * (table["year"] - 2001) + (table["zone"] == "reef"))
-    return table.assign(count=random.negative_binomial(1, 1 / (1 + mean)))
 
 
 def assert_means_match(part, theirs):
