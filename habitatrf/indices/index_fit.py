@@ -13,13 +13,36 @@ from habitatrf.indices.yearly import log_scale_se
 
 @dataclass(frozen=True)
 class IndexFit:
-    table: pd.DataFrame  # a row for each sampled year
+    """A yearly index, and the model behind it.
+
+    Attributes
+    ----------
+    table : DataFrame
+        A row for each sampled year: `index`, `cv`, `lower`, `upper`, `n`, `positives`, the
+        `nominal` mean, those scaled to their means, and a `flag`.
+    family : str
+        The family fitted.
+    level : float
+        Of the intervals.
+    reason : str or None
+        Why there is no index, if there is none.
+    rmse : float
+        Of the fitted catches, in the response's unit.
+    comparison : DataFrame or None
+        The families side by side, with `family="best"`.
+    parts : dict
+        The fitted "presence" and "positive" parts, or the one "count" part.
+    warnings : list of str
+        What was dropped, filled or assumed.
+    """
+
+    table: pd.DataFrame
     family: str
-    level: float  # of the intervals
-    reason: str | None  # why there is no index
+    level: float
+    reason: str | None
     rmse: float
-    comparison: pd.DataFrame | None = field(repr=False)  # of the families, for family="best"
-    parts: dict[str, Part] = field(repr=False)  # "presence" and "positive", or "count"
+    comparison: pd.DataFrame | None = field(repr=False)
+    parts: dict[str, Part] = field(repr=False)
     warnings: list[str] = field(repr=False)
     _observations: Observations = field(repr=False)
 
@@ -49,15 +72,42 @@ class IndexFit:
 
     @property
     def coefficients(self) -> pd.DataFrame:
+        """Each part's, as R prints them: a level's difference from its term's first."""
         return _stacked({name: part.coefficients for name, part in self.parts.items()})
 
     def residuals(self, part: str, *, seed: int = 0) -> pd.DataFrame:
-        """One part's residuals, indexed by the rows' numbers."""
+        """One part's residuals.
+
+        Parameters
+        ----------
+        part : str
+            A key of `parts`.
+        seed : int, default 0
+            For the randomised quantile residuals.
+
+        Returns
+        -------
+        DataFrame
+            `observed`, `fitted` and each kind of residual, indexed by the rows' numbers.
+        """
         residuals = self.parts[part].residuals(seed)
         return residuals.set_axis(pd.Index(self._observations.rows[residuals.index], name="row"))
 
     def stock_synthesis(self, *, fleet: int = 1, month: float = 7) -> str:
-        """The index's rows for a Stock Synthesis data file, with the closing row."""
+        """The index's rows for a Stock Synthesis data file, with the closing row.
+
+        Parameters
+        ----------
+        fleet : int, default 1
+            The fleet's number in that file.
+        month : float, default 7
+            When the index is observed.
+
+        Returns
+        -------
+        str
+            Year, month, fleet, index and its standard error on the log scale.
+        """
         if self.reason:
             raise InputError(f"There is no index to write: {self.reason}.")
         table = self.table.dropna(subset="index")

@@ -31,11 +31,37 @@ CURVES: dict[str, Callable[..., np.ndarray]] = {"logistic": logistic, "dome": do
 
 @dataclass(frozen=True)
 class Selectivity:
+    """A fitted selectivity curve.
+
+    Attributes
+    ----------
+    shape : str
+        "logistic" or "dome".
+    parameters : DataFrame
+        `parameter`, `estimate` and `se`, in the lengths' unit.
+    histogram : DataFrame
+        Each bin's `lower` and `upper` edge, its `fish`, and the `observed` share that was fitted.
+    """
+
     shape: str
-    parameters: pd.DataFrame  # parameter, estimate, se
-    histogram: pd.DataFrame = field(repr=False)  # lower, upper, fish, and the `observed` share
+    parameters: pd.DataFrame
+    histogram: pd.DataFrame = field(repr=False)
 
     def curve(self, lengths: ArrayLike, *, peak_at_one: bool = False) -> np.ndarray:
+        """The curve's values.
+
+        Parameters
+        ----------
+        lengths : array-like
+            In the unit of those fitted.
+        peak_at_one : bool, default False
+            Multiply by `scalar`.
+
+        Returns
+        -------
+        ndarray
+            The selectivity at each length, from 0 to 1.
+        """
         values = CURVES[self.shape](np.asarray(lengths, float), *self.parameters["estimate"])
         return values * self.scalar if peak_at_one else values
 
