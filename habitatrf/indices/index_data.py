@@ -93,7 +93,7 @@ def above_zero(table: pd.DataFrame, name: str) -> pd.Series:
     if (values <= 0).any():
         raise InputError(
             f"{name_rows(table, values <= 0)}: {name} is zero or negative. Correct it, leave it "
-            f'blank, or filter such rows out with --where "{name}>0".'
+            f"blank, or filter such rows out with {setting('where', {name: '>0'})}."
         )
     return values
 

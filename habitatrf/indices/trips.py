@@ -23,13 +23,33 @@ _ADDED = ("catch", "probability", "selected")
 
 @dataclass(frozen=True)
 class TripSelection:
+    """The trips that fished the target's habitat, and the regression that chose them.
+
+    Attributes
+    ----------
+    target : str
+        The species, as the table spells it.
+    threshold : float
+        Trips whose probability is above this are kept.
+    deviance : float
+        Of the regression.
+    diverging : list of str
+        The species whose coefficients are infinite.
+    coefficients : DataFrame
+        Each species' trips, and its `estimate` and `se` on the logit scale.
+    curve : DataFrame
+        The `observed` and `predicted` numbers of trips at each `threshold`.
+    trips : DataFrame
+        Every trip, with the target's `catch`, its `probability` and whether it is `selected`.
+    """
+
     target: str
     threshold: float
     deviance: float
-    diverging: list[str]  # species whose coefficients are infinite
+    diverging: list[str]
     coefficients: pd.DataFrame = field(repr=False)
-    curve: pd.DataFrame = field(repr=False)  # observed and predicted trips at each threshold
-    trips: pd.DataFrame = field(repr=False)  # all, with the target's catch, probability, selected
+    curve: pd.DataFrame = field(repr=False)
+    trips: pd.DataFrame = field(repr=False)
 
     @property
     def selected(self) -> pd.DataFrame:
