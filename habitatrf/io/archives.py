@@ -1,19 +1,26 @@
-"""Zip and gzip files, measured before they are unpacked."""
+"""Compressed files, measured before they are unpacked."""
 
+import bz2
 import gzip
 import io
+import lzma
 import re
 import zipfile
 import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path, PurePosixPath
+from typing import Any
 
 from habitatrf.errors import InputError, setting, suggest
 from habitatrf.io.size_limits import require_unpackable, require_within_limit
 
-ZIP, GZIP = b"PK\x03\x04", b"\x1f\x8b"
-TABLE_SUFFIXES = (".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet")
+ZIP = b"PK\x03\x04"
+TABLE_SUFFIXES = (
+    *(".csv", ".tsv", ".tab", ".xlsx", ".xlsm", ".xls", ".parquet"),
+    *(".rds", ".rda", ".rdata", ".sas7bdat", ".xpt", ".dta", ".dbf", ".sav"),
+)
+_STREAMS: dict[bytes, Any] = {rb"\x1f\x8b": gzip, rb"BZh\d1AY&SY": bz2, rb"\xfd7zXZ\0": lzma}
 LOOSE_TEXT_SUFFIXES = (".txt", ".dat")
 _ABOUT_THE_DATA = re.compile(r"read.?me|licen[cs]e|citation|rights|metadata", re.IGNORECASE)
 
@@ -22,7 +29,14 @@ _ABOUT_THE_DATA = re.compile(r"read.?me|licen[cs]e|citation|rights|metadata", re
 def _unpacking(source: object) -> Iterator[None]:
     try:
         yield
-    except (zipfile.BadZipFile, gzip.BadGzipFile, zlib.error, EOFError, RuntimeError) as error:
+    except (
+        zipfile.BadZipFile,
+        OSError,
+        lzma.LZMAError,
+        zlib.error,
+        EOFError,
+        RuntimeError,
+    ) as error:
         raise InputError(
             f"{source} cannot be unpacked ({error}). If it is damaged or cut short, fetch it "
             "again; otherwise unpack it yourself."
@@ -49,7 +63,7 @@ def unzip_table(content: bytes, source: object, name: str | None) -> tuple[bytes
     named = [member for member in members if name in (member, PurePosixPath(member).name)]
     tables = named or _likely_tables(list(members))
     if not tables:
-        raise InputError(f"{source} holds no CSV, Excel or Parquet table. Check the file.")
+        raise InputError(f"{source} holds no table. Check the file.")
     if len(tables) > 1:
         raise InputError(
             f"{source} holds several tables. Name one, as in {setting('sheet', tables[0])}. "
@@ -69,9 +83,13 @@ def _likely_tables(members: list[str]) -> list[str]:
     return tables or [name for name in data if PurePosixPath(name).suffix.lower() in endings]
 
 
-def gunzip(content: bytes, source: object) -> bytes:
+def decompressed(content: bytes, source: object) -> bytes:
+    """Out of gzip, bzip2 or xz, if it is in one."""
+    codec = next((codec for mark, codec in _STREAMS.items() if re.match(mark, content)), None)
+    if codec is None:
+        return content
     unpacked = io.BytesIO()
-    with _unpacking(source), gzip.open(io.BytesIO(content)) as stream:
+    with _unpacking(source), codec.open(io.BytesIO(content)) as stream:
         while block := stream.read(1 << 24):
             unpacked.write(block)
             require_unpackable(source, len(content), unpacked.tell())

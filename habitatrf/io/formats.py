@@ -25,7 +25,7 @@ def is_table(path: PathLike) -> bool:
         return not vector_members(existing(path))
     if name.endswith(PARQUET_SUFFIXES):
         return not _is_geoparquet(existing(path))
-    return name.endswith((*TABLE_SUFFIXES, *LOOSE_TEXT_SUFFIXES, ".gz"))
+    return name.endswith((*TABLE_SUFFIXES, *LOOSE_TEXT_SUFFIXES, ".gz", ".bz2", ".xz"))
 
 
 def vector_members(archive: Path) -> list[str]:

@@ -8,7 +8,7 @@ from habitatrf.study.settings.sources import FileSource
 from habitatrf.survey.placement import place_sites
 from habitatrf.survey.strata_map import StrataMap
 from habitatrf.tables.columns import has_column
-from habitatrf.tables.coordinates import has_coordinates
+from habitatrf.tables.coordinate_names import has_coordinates
 from habitatrf.tables.filters import filter_rows, filtered_out
 
 

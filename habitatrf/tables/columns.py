@@ -1,6 +1,5 @@
 """Finding and checking a table's columns, with errors that name the rows."""
 
-import unicodedata
 from collections.abc import Iterable, Mapping
 
 import numpy as np
@@ -9,12 +8,19 @@ from numpy.typing import ArrayLike
 
 from habitatrf.errors import InputError, listing, setting, suggest, warn
 from habitatrf.tables.parsing.dates import read_dates
-from habitatrf.tables.parsing.missing import NO_VALUE
-from habitatrf.tables.parsing.numbers import MARKS, parse_number, read_numbers, settle
+from habitatrf.tables.parsing.missing import NO_VALUE, far_codes
+from habitatrf.tables.parsing.numbers import (
+    MARKS,
+    parse_number,
+    plain_characters,
+    read_numbers,
+    settle,
+)
 
 _PRESENCE = {
     **dict.fromkeys(("1", "1.0", "yes", "y", "true", "t", "present", "presence", "p"), 1.0),
     **dict.fromkeys(("0", "0.0", "no", "n", "false", "f", "absent", "absence", "a"), 0.0),
+    **{"detected": 1.0, "not detected": 0.0, "notdetected": 0.0},
 }
 
 
@@ -49,7 +55,7 @@ def refuse_rows(table: pd.DataFrame, wrong: ArrayLike, problem: str) -> None:
 
 def plain_label(label: object) -> str:
     """A header or label without its case, spacing and final full stop."""
-    text = unicodedata.normalize("NFKC", _as_written(label))
+    text = plain_characters(_as_written(label))
     return " ".join(text.replace("_", " ").casefold().split()).rstrip(".")
 
 
@@ -82,6 +88,11 @@ def is_blank(column: pd.Series) -> pd.Series:
 
 
 def numbers(table: pd.DataFrame, name: str) -> pd.Series:
+    """A column of measurements. Blanks become NaN, and so do codes such as -9 or 9999."""
+    return _without_codes(table, name, written_numbers(table, name))
+
+
+def written_numbers(table: pd.DataFrame, name: str) -> pd.Series:
     """A column as floats. Blanks become NaN; anything else that is no number is an error."""
     column = table[find_column(table, name)]
     if not pd.api.types.is_numeric_dtype(column):
@@ -89,6 +100,38 @@ def numbers(table: pd.DataFrame, name: str) -> pd.Series:
     values = column.astype(float)
     refuse_rows(table, np.isinf(values), f"{name} is infinite. Correct it, or leave it blank.")
     return values
+
+
+def _without_codes(table: pd.DataFrame, name: str, values: pd.Series) -> pd.Series:
+    """A user who has named the file's codes, or made the table in Python, is only warned."""
+    sure, likely = far_codes(values.to_numpy())
+    if table.attrs.get("has_codes_named") or "source" not in table.attrs:
+        sure, likely = np.zeros_like(sure), sure | likely
+    _warn_of_codes(table, name, values, likely, "a value")
+    if not sure.any():
+        return values
+    warn(
+        f"{name_rows(table, sure)}: {name} is {_codes(values, sure)}, far from its other values, "
+        f"and is taken as missing ({sure.sum():,}). To keep it, name the file's true codes, or "
+        f"set {setting('missing', 'none')}."
+    )
+    return values.mask(sure)
+
+
+def _warn_of_codes(
+    table: pd.DataFrame, name: str, values: pd.Series, found: np.ndarray, kept_as: str
+) -> None:
+    if found.any():
+        code = float(values[found].iloc[0])
+        warn(
+            f"{name_rows(table, found)}: {name} is {_codes(values, found)}, far from its other "
+            f"values, and is used as {kept_as}. If it stands for missing, leave it blank or set "
+            f"{setting('missing', int(code) if code.is_integer() else code)}."
+        )
+
+
+def _codes(values: pd.Series, found: np.ndarray) -> str:
+    return " or ".join(f"{code:.10g}" for code in values[found].unique())
 
 
 def _texts(column: pd.Series) -> pd.Series:
@@ -108,7 +151,7 @@ def _numbers_from_text(table: pd.DataFrame, name: str, texts: pd.Series) -> pd.S
         )
         raise InputError(
             f"{name_rows(table, texts.isin(wrong))}: {name} is {wrong[0]!r}, not a number like "
-            "the others. Correct it, or leave it blank."
+            "the others. Correct it, without any footnote mark, or leave it blank."
         )
     values = settle(readings, table.attrs.get("lone_marks", {".": "."}))
     if values is None:
@@ -123,14 +166,56 @@ def _numbers_from_text(table: pd.DataFrame, name: str, texts: pd.Series) -> pd.S
 
 
 def counts(table: pd.DataFrame, name: str) -> pd.Series:
-    """A column of counts or weights. Blanks become NaN, never zero."""
+    """A column of amounts that cannot be negative. Blanks become NaN, never zero."""
     values = numbers(table, name)
-    if (values < 0).any():
-        raise InputError(
-            f"{name_rows(table, values < 0)}: {name} is negative. "
-            "If that stands for a missing value, leave it blank."
-        )
+    refuse_rows(
+        table,
+        values < 0,
+        f"{name} is negative. If that stands for a missing value, name it in `missing`.",
+    )
     return values
+
+
+def catches(table: pd.DataFrame, name: str) -> pd.Series:
+    """A column of fish counted or weighed, in agreement with any column that states absence."""
+    return as_stated(table, name, counts(table, name))
+
+
+def as_stated(table: pd.DataFrame, name: str, values: pd.Series) -> pd.Series:
+    """A blank is 0 where the record says absent; a value against the record is unknown."""
+    column, stated = stated_presence(table)
+    if not column or column == find_column(table, name):
+        return values
+    if (against := stated == (values == 0).where(values.notna())).any():
+        warn(
+            f"{name_rows(table, against)}: {column} and {name} disagree on whether the species was "
+            f"there, so {name} is taken as unknown ({against.sum():,}). Correct one of them."
+        )
+    return values.mask(values.isna() & (stated == 0), 0).mask(against)
+
+
+def stated_presence(table: pd.DataFrame) -> tuple[str | None, pd.Series]:
+    """The column by which GBIF or OBIS records say present or absent, and its 1, 0 or NaN."""
+    spelt = {plain_label(column).replace(" ", "").split(":")[-1]: column for column in table}
+    found, stated = None, pd.Series(np.nan, table.index)
+    for key in ("absence", "occurrencestatus"):
+        if key in spelt:
+            words = table[spelt[key]].dropna().unique()
+            # The status may be a vocabulary's address, which ends with the word.
+            said = {word: _PRESENCE.get(plain_label(word).split("/")[-1]) for word in words}
+            own = table[spelt[key]].map(said).astype(float)
+            found, stated = spelt[key], np.fmin(stated, 1 - own if key == "absence" else own)
+    return found, stated
+
+
+def presences_only(table: pd.DataFrame) -> pd.Series:
+    """1 for each record of a presence-only set, but 0 where one of its columns denies that."""
+    present = stated_presence(table)[1] != 0
+    for column in table:
+        key = plain_label(column).replace(" ", "").split(":")[-1]
+        if key in ("individualcount", "organismquantity", "count", "presence", "present"):
+            present &= table[column].map(plain_label, na_action="ignore").map(_PRESENCE) != 0
+    return present.astype(float)
 
 
 def presences(table: pd.DataFrame, name: str) -> pd.Series:
@@ -155,6 +240,9 @@ def labels(table: pd.DataFrame, name: str, *, like: Iterable[object] = ()) -> pd
     """
     column = table[find_column(table, name)].astype(object)
     written = column[~is_blank(column)].value_counts(sort=False)
+    if pd.api.types.is_numeric_dtype(own := table[find_column(table, name)]):
+        # Strata and species are often numbered 999, but never -9.
+        _warn_of_codes(table, name, own, far_codes(own.to_numpy(float))[0] & (own < 0), "a label")
     spellings: dict[str, list[str]] = {}
     for value in written.sort_values(ascending=False, kind="stable").index:
         spellings.setdefault(plain_label(value), []).append(_as_written(value))
@@ -168,7 +256,9 @@ def labels(table: pd.DataFrame, name: str, *, like: Iterable[object] = ()) -> pd
 
 def _padded_alike(own: Iterable[str], known: Mapping[str, str]) -> dict[str, str]:
     """Spreadsheets drop leading zeros: match 7 with "07" where no other label could be meant."""
-    sides = [pd.Series([key for key in keys if key.isdigit()], dtype=str) for keys in (own, known)]
+    sides = [
+        pd.Series([key for key in keys if key.isdecimal()], dtype=str) for keys in (own, known)
+    ]
     ours, theirs = (
         keys.set_axis(keys.str.lstrip("0"))[lambda keys: ~keys.index.duplicated(keep=False)]
         for keys in sides
@@ -208,10 +298,17 @@ def filled_labels(table: pd.DataFrame, name: str, like: Iterable[object] = ()) -
 
 
 def filled_counts(table: pd.DataFrame, name: str) -> pd.Series:
-    values = counts(table, name)
+    values = catches(table, name)
+    if not values.hasnans:
+        return values
+    written, status = written_numbers(table, name), stated_presence(table)[0]
+    coded = written.notna() & counts(table, name).isna()
+    fix = "Write what was seen, 0 if nothing; remove the row if it was not sampled."
     refuse_rows(
         table,
-        values.isna(),
-        f"{name} is blank. Write 0 if nothing was seen; remove the row if it was not sampled.",
+        coded & values.isna(),
+        f"{name} is {_codes(written, coded)}, which looks like a code for missing. {fix} If it is "
+        f"a true value, set {setting('missing', 'none')}.",
     )
-    return values
+    refuse_rows(table, values.isna() & written.isna(), f"{name} is blank. {fix}")
+    raise InputError(f"{name_rows(table, values.isna())}: {name} and {status} disagree. {fix}")

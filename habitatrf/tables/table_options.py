@@ -3,6 +3,8 @@
 from collections.abc import Sequence
 from typing import Literal, TypedDict
 
+Angles = Literal["decimal", "ddmm", "ddmmss", "ddmmmm", "dd.mm", "dd.mmss"]
+
 
 class TableOptions(TypedDict, total=False):
     """The keywords of `read_table`, as commands and study files hand them on."""
@@ -14,3 +16,5 @@ class TableOptions(TypedDict, total=False):
     header_row: int | None
     date_order: Literal["dmy", "mdy", "ymd"] | None
     missing: Sequence[str | float] | None
+    angles: Angles | None
+    position: Literal["start", "midpoint", "end"] | None

@@ -68,8 +68,6 @@ def test_rival_columns(tmp_path):
     assert points(tmp_path, "lon,lat,x,y\n-88,30,4e5,3e6\n", crs=32616) == [[4e5, 3e6]]
     with pytest.raises(hrf.InputError, match="'start_lon', 'end_lon' could each be x"):
         points(tmp_path, "start_lon,start_lat,end_lon,end_lat\n-88,30,-87,30\n")
-    with pytest.raises(hrf.InputError, match="minutes in lon_min"):
-        points(tmp_path, "lon_deg,lon_min,lat_deg,lat_min\n-88,30.5,30,12.1\n")
 
 
 def test_a_hemisphere_written_on_some_rows_only(tmp_path):

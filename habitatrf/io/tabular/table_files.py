@@ -1,34 +1,43 @@
 """Tables in and out."""
 
-import io
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Annotated, Literal
+from typing import Annotated, Literal, get_args
 
 import numpy as np
 import pandas as pd
 import pyarrow as pa
-import pyarrow.compute as pc
 import pyarrow.csv
-import pyarrow.parquet as pq
 from annotated_types import Ge
 
 from habitatrf.errors import InputError, note, require_choice, setting, warn
-from habitatrf.io.archives import GZIP, ZIP, gunzip, unzip_table, zip_members
+from habitatrf.io.archives import ZIP, decompressed, unzip_table, zip_members
 from habitatrf.io.files import PathLike, existing, replacing
 from habitatrf.io.size_limits import require_within_limit
 from habitatrf.io.tabular.body import record_rows
 from habitatrf.io.tabular.cells import Cells
 from habitatrf.io.tabular.delimited import split_text
 from habitatrf.io.tabular.header import column_names, find_header
+from habitatrf.io.tabular.typed_tables import read_typed, reader_for
 from habitatrf.io.tabular.values import Column
 from habitatrf.io.tabular.workbooks import OLD_EXCEL, read_sheet
 from habitatrf.io.text import decode_text
 from habitatrf.tables.parsing.dates import ORDERS
 from habitatrf.tables.parsing.numbers import MARKS, lone_mark, lone_mark_meanings
+from habitatrf.tables.table_options import Angles
 
-_PARQUET = b"PAR1"
-_LABELS = ("dataset", "stratum", "region", "forest", "covariate", "level", "first", "second")
+_LABELS = (
+    "dataset",
+    "stratum",
+    "region",
+    "forest",
+    "covariate",
+    "level",
+    "first",
+    "second",
+    "species",
+    "recorded_as",
+)
 
 
 def read_table(
@@ -41,8 +50,10 @@ def read_table(
     header_row: Annotated[int, Ge(1)] | None = None,
     date_order: Literal["dmy", "mdy", "ymd"] | None = None,
     missing: Annotated[Sequence[str | float], "CODE"] | None = None,
+    angles: Angles | None = None,
+    position: Literal["start", "midpoint", "end"] | None = None,
 ) -> pd.DataFrame:
-    """Read a CSV, TSV, Excel or Parquet file, plain or in gzip or zip.
+    """Read a CSV, TSV, Excel, Parquet, R, SAS, Stata or dBase file, plain or compressed.
 
     The encoding, delimiter, header, decimal mark and order of dates are found from the file; the
     options settle what it leaves unclear.
@@ -52,7 +63,7 @@ def read_table(
     path : path
         The file.
     sheet : str, optional
-        The sheet of a workbook, or the table in a zip.
+        The sheet of a workbook, the table in a zip, or the data frame in an R file.
     encoding : str, optional
         The text's encoding, such as cp1250, if it is unclear.
     delimiter : str, optional
@@ -64,7 +75,13 @@ def read_table(
     date_order : {"dmy", "mdy", "ymd"}, optional
         dmy, mdy or ymd, if the dates are unclear.
     missing : list, optional
-        Further codes for missing values, such as -9.
+        Further codes for missing values, such as -9. Other numbers are then never taken as codes,
+        but for -999 and the like.
+    angles : str, optional
+        How positions are written, if it is unclear: decimal; ddmm (2830.5); ddmmss (283030); ddmmmm
+        (283050); dd.mm (28.3050) or dd.mmss (28.3030).
+    position : {"start", "midpoint", "end"}, optional
+        Where a tow with two ends is placed: at its start, midpoint or end.
 
     Returns
     -------
@@ -74,15 +91,18 @@ def read_table(
     """
     require_choice("decimal", decimal or ".", MARKS)
     require_choice("date_order", date_order or "ymd", ORDERS)
+    require_choice("angles", angles or "decimal", get_args(Angles))
+    require_choice("position", position or "start", ("start", "midpoint", "end"))
     source = str(existing(path))
     content, sheet = _unpacked(Path(source), sheet)
-    if content.startswith(_PARQUET):
-        table = _read_parquet(content, source)
+    codes = [missing] if isinstance(missing, str | int | float) else missing or ()
+    if reader := reader_for(content):
+        table = read_typed(reader, content, source, sheet, encoding, codes)
     else:
         cells = _read_cells(content, source, sheet, encoding, delimiter)
-        codes = [missing] if isinstance(missing, str | int | float) else missing or ()
         table = _build_table(cells, header_row, decimal, date_order, codes)
-    table.attrs.update(decimal=decimal, date_order=date_order)
+    table.attrs.update(decimal=decimal, date_order=date_order, angles=angles, position=position)
+    table.attrs["has_codes_named"] = bool(codes)
     return table
 
 
@@ -92,11 +112,9 @@ def _unpacked(path: Path, sheet: str | None) -> tuple[bytes, str | None]:
         raise InputError(f"{path} is a folder. Give the table itself.")
     require_within_limit(path, path.stat().st_size, "bytes of table")
     content = path.read_bytes()
-    if content.startswith(GZIP):
-        return gunzip(content, path), sheet
     if content.startswith(ZIP) and "[Content_Types].xml" not in zip_members(content, path):
-        return unzip_table(content, path, sheet)
-    return content, sheet
+        content, sheet = unzip_table(content, path, sheet)
+    return decompressed(content, path), sheet
 
 
 def _read_cells(
@@ -166,23 +184,6 @@ def _settle_marks(columns: dict[str, Column], cells: Cells) -> dict[str, str]:
             f'and is {outcome}. To settle it, set {setting("decimal", ",")} or ".".'
         )
     return meanings
-
-
-def _read_parquet(content: bytes, source: str) -> pd.DataFrame:
-    try:
-        file = pq.ParquetFile(io.BytesIO(content))
-        require_within_limit(source, file.metadata.num_rows, "rows")
-        require_within_limit(source, file.metadata.num_rows * file.metadata.num_columns, "cells")
-        stored = file.read()
-        table = stored.to_pandas()
-    except (pa.ArrowException, OSError, UnicodeError) as error:
-        raise InputError(f"{source} is damaged or cut short ({error}). Fetch it again.") from None
-    table = table.reset_index(drop=not any(table.index.names))
-    for name, column in zip(stored.column_names, stored.columns, strict=True):
-        if pa.types.is_integer(column.type) and (pc.max(column).as_py() or 0) >= 10**15:
-            table[name] = column.cast(pa.string()).to_pandas()  # ids, which floats would round
-    table.attrs = {"source": source, "first_row": 1}
-    return table
 
 
 def write_table(table: pd.DataFrame, path: PathLike) -> None:

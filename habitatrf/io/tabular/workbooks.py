@@ -16,6 +16,7 @@ from habitatrf.io.tabular.cells import Cells, tabulate
 
 OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 Rows = list[Sequence[Any]]
+_SHIFTED = {"superscript": "⁰¹²³⁴⁵⁶⁷⁸⁹", "subscript": "₀₁₂₃₄₅₆₇₈₉"}
 _GLANCE = 100  # rows enough to tell a sheet of data from one of notes
 
 
@@ -46,7 +47,9 @@ class _Workbook:
     def __init__(self, content: bytes) -> None:
         import openpyxl
 
-        self._book = openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=True)
+        self._book = openpyxl.load_workbook(
+            io.BytesIO(content), read_only=True, data_only=True, rich_text=True
+        )
         self.names = [sheet.title for sheet in self._book.worksheets]
         self.visible = [name for name in self.names if self._book[name].sheet_state == "visible"]
 
@@ -119,7 +122,15 @@ def _is_number(value: object) -> bool:
     return isinstance(value, int | float) and not isinstance(value, bool)
 
 
+def _as_shown(run: Any) -> str:
+    """Part of a cell's text. Digits that only their font raises or lowers are marks too."""
+    shifted = _SHIFTED.get(getattr(getattr(run, "font", None), "vertAlign", None) or "")
+    return str(run).translate(str.maketrans("0123456789", shifted)) if shifted else str(run)
+
+
 def _as_text(value: object) -> str:
+    if isinstance(value, list):
+        value = "".join(map(_as_shown, value))
     if isinstance(value, str):
         return unicodedata.normalize("NFC", value)
     if isinstance(value, float) and value.is_integer():

@@ -3,17 +3,18 @@
 from typing import Any, Unpack
 
 import geopandas as gpd
+import numpy as np
 import pandas as pd
 import shapely
 
-from habitatrf.errors import InputError, note
+from habitatrf.errors import note
 from habitatrf.frame import parse_crs
 from habitatrf.io.files import PathLike
 from habitatrf.io.formats import is_table
 from habitatrf.io.tabular.table_files import read_table
 from habitatrf.io.vector.vectors import read_vectors
-from habitatrf.tables.columns import name_rows, numbers, refuse_rows, source_of
-from habitatrf.tables.coordinates import coordinate_columns, degrees
+from habitatrf.tables.columns import refuse_rows, source_of
+from habitatrf.tables.coordinates import positions
 from habitatrf.tables.table_options import TableOptions
 
 
@@ -34,7 +35,7 @@ def read_points(
         Any table that `read_table` reads, or a vector file of points.
     x, y : str, optional
         A table's coordinate columns; by default, found by their usual names. Degrees may be
-        decimal, or have minutes and seconds.
+        decimal, or have minutes and seconds. "START,END" names two, for a tow's midpoint.
     crs : str or CRS, optional
         In place of the file's own. A table is WGS 84 degrees without it.
     layer : str, optional
@@ -63,29 +64,11 @@ def points_from_table(
     table: pd.DataFrame, *, x: str | None = None, y: str | None = None, crs: Any = None
 ) -> gpd.GeoDataFrame:
     system = parse_crs(crs or "EPSG:4326")
-    x, y = coordinate_columns(table, x, y, projected=not system.is_geographic)
+    east, north = positions(table, x, y, projected=not system.is_geographic).T
     if crs is None:
-        note(f"{source_of(table)}: {x} and {y} are taken as WGS 84 degrees.")
-    if system.is_geographic:
-        east, north = degrees(table, x, "EW"), degrees(table, y, "NS")
-        _require_on_earth(table, f"{x} and {y}", east, north)
-    else:
-        east, north = numbers(table, x), numbers(table, y)
+        note(f"{source_of(table)}: the coordinates are taken as WGS 84 degrees.")
     geometry = gpd.points_from_xy(east, north, crs=system)
-    geometry[(east.isna() | north.isna()).to_numpy()] = None
+    geometry[np.isnan(east + north)] = None
     points = gpd.GeoDataFrame(table, geometry=geometry)
     points.attrs = dict(table.attrs)
     return points
-
-
-def _require_on_earth(table: pd.DataFrame, names: str, east: pd.Series, north: pd.Series) -> None:
-    impossible = (east.abs() > 360) | (north.abs() > 90)
-    if not impossible.any():
-        return
-    if ((east.abs() <= 90) & (north.abs() <= 360))[impossible].all():
-        cause = "look swapped, as the latitude is beyond 90. Exchange them, or set x and y."
-    else:
-        cause = (
-            "are not longitude and latitude. Correct them, or set crs if they are metres or feet."
-        )
-    raise InputError(f"{name_rows(table, impossible)}: {names} {cause}")

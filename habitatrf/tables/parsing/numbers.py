@@ -3,6 +3,7 @@
 import re
 import unicodedata
 from collections.abc import Collection, Mapping
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
@@ -19,9 +20,27 @@ _GROUPED = {
 }
 
 
+def plain_characters(text: str) -> str:
+    """Wide digits, ligatures and odd spaces as the ordinary ones. Footnote marks stay as they are.
+
+    >>> plain_characters("１２¹ km²")
+    '12¹ km2'
+    """
+    if text.isascii():
+        return text
+    # Only after a letter, as in km², can a raised, lowered or circled digit join no other.
+    plain = ""
+    for is_mark, run in groupby(text, lambda sign: unicodedata.category(sign) == "No"):
+        part = "".join(run)
+        plain += (
+            part if is_mark and not plain[-1:].isalpha() else unicodedata.normalize("NFKC", part)
+        )
+    return plain
+
+
 def tidy_signs(text: str) -> str:
     """Ordinary digits and spaces, and a minus in front for -1, −1, 1- and (1)."""
-    text = re.sub("[−–‐‑]", "-", unicodedata.normalize("NFKC", text)).strip()
+    text = re.sub("[−–‐‑]", "-", plain_characters(text)).strip()
     if negative := re.fullmatch(r"\((\d[^()]*)\)|(\d.*)-|-\s+(\d.*)", text):
         return "-" + "".join(negative.groups("")).strip()
     return text.removeprefix("+")
