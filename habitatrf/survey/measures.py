@@ -1,13 +1,13 @@
 """Areas, lengths and numbers of structures, with the units that their columns name."""
 
 import math
-import re
 from dataclasses import dataclass
 
 import pandas as pd
 
-from habitatrf.errors import InputError, suggest
-from habitatrf.tables.columns import find_column, numbers, plain_label, source_of
+from habitatrf.errors import InputError, note, suggest, warn
+from habitatrf.survey.unit_names import duration_in, is_multiple, plain_unit
+from habitatrf.tables.columns import find_column, has_column, labels, numbers, source_of
 from habitatrf.units import split_quantity
 
 # Every amount is held in one of these, and each is also the name of a column of results.
@@ -21,12 +21,15 @@ _UNITS = {
     "km2": (AREA, 1.0),
     "ft2": (AREA, 0.3048**2 / 1e6),
     "nmi2": (AREA, 1.852**2),
+    "mi2": (AREA, 1.609344**2),
+    "acre": (AREA, 1.609344**2 / 640),
     "m": (LENGTH, 1e-3),
     "km": (LENGTH, 1.0),
     "ft": (LENGTH, 0.3048e-3),
     "nmi": (LENGTH, 1.852),
     "structures": (STRUCTURES, 1.0),
 }
+_NO_SIZE = "A duration is no size: give the area swept, which is speed x duration x width."
 
 
 @dataclass(frozen=True)
@@ -47,9 +50,10 @@ def parse_unit(unit: str, option: str) -> tuple[str, float]:
     >>> parse_unit("ha", "size_unit")
     ('area_km2', 0.01)
     """
-    if _plain(unit) not in _UNITS:
-        raise InputError(f"{option} has the unknown unit {unit!r}. {suggest(unit, _UNITS)}")
-    return _UNITS[_plain(unit)]
+    if plain_unit(unit) not in _UNITS:
+        hint = _NO_SIZE if duration_in(unit) else suggest(unit, _UNITS)
+        raise InputError(f"{option} has the unknown unit {unit!r}. {hint}")
+    return _UNITS[plain_unit(unit)]
 
 
 def parse_amount(text: str, option: str) -> tuple[str, float]:
@@ -74,10 +78,10 @@ def find_measures(
         plain = parse_unit(unit, f"{option}_unit")[0].partition("_")[0]
         column = find_column(table, plain)
     if column is not None:
-        measure = _chosen_measure(find_column(table, column), unit, f"{option}_unit")
+        measure = _chosen_measure(table, find_column(table, column), unit, f"{option}_unit")
         return {measure.kind: measure}
     found: dict[str, Measure] = {}
-    for measure in filter(None, map(_usual_measure, table.columns)):
+    for measure in filter(None, (_usual_measure(table, name) for name in table.columns)):
         if found.setdefault(measure.kind, measure) is not measure:
             raise InputError(
                 f"{source_of(table)} has both {found[measure.kind].column} and {measure.column}. "
@@ -86,24 +90,68 @@ def find_measures(
     return found
 
 
-def _chosen_measure(column: str, unit: str | None, option: str) -> Measure:
-    named = _UNITS.get(_plain(column).rpartition(" ")[2])
+def check_same_unit(source: str, effort: str, size: str) -> None:
+    """Of two columns that state no area or length, and are about to be divided."""
+    covered, whole = duration_in(effort), duration_in(size)
+    if covered != whole and not (covered and whole and "time" in (covered, whole)):
+        raise InputError(
+            f"{source}: {effort} and the strata's {size} are not in one unit. {_NO_SIZE}"
+        )
+    if covered in (None, "time") and {plain_unit(effort), plain_unit(size)} != {BARE_AREA}:
+        warn(
+            f"{source}: {effort} and the strata's {size} state no unit, and are taken to have the "
+            "same one. If they do not, the total is wrong by their ratio. Set `effort_unit` and "
+            "`size_unit`, or name both columns area."
+        )
+
+
+def _chosen_measure(table: pd.DataFrame, column: str, unit: str | None, option: str) -> Measure:
+    named = _stated_unit(table, column)
     given = parse_unit(unit, option) if unit else None
     if named and given and named != given:
-        raise InputError(f"{option} is {unit!r}, but the column is named {column}. Correct one.")
+        raise InputError(f"`{option}` is {unit!r}, but {column} states another unit. Correct one.")
+    if given and given[0] != STRUCTURES and duration_in(column) not in (None, "time") and not named:
+        raise InputError(f"`{option}` is {unit!r}, but {column} names a duration. {_NO_SIZE}")
     return Measure(column, *(given or named or (BARE_AREA, 1.0)))
 
 
-def _usual_measure(column: str) -> Measure | None:
-    name = _plain(column)
+def _stated_unit(table: pd.DataFrame, column: str) -> tuple[str, float] | None:
+    """From the column's name, or else from a column of units beside it."""
+    words = plain_unit(column).split() or [""]
+    areas = {word for word in words if _UNITS.get(word, "-")[0] == AREA}
+    unit = _UNITS.get(areas.pop() if len(areas) == 1 else words[-1])
+    if unit and is_multiple(column):
+        raise InputError(
+            f"{source_of(table)}: {column} seems to count in multiples of its unit. Multiply it "
+            "out, and name it as in area_km2."
+        )
+    if unit:
+        # area_km is meant as km², most likely, and is certainly no length.
+        return None if unit[0] == LENGTH and BARE_AREA in words else unit
+    for beside in (f"{column} unit", f"{column} units"):
+        if has_column(table, beside):
+            return _unit_of_rows(table, find_column(table, beside))
+    return None
+
+
+def _unit_of_rows(table: pd.DataFrame, column: str) -> tuple[str, float] | None:
+    stated = labels(table, column).dropna().unique()
+    if len(set(map(plain_unit, stated))) > 1:
+        raise InputError(
+            f"{source_of(table)}: {column} holds several units ({', '.join(stated)}). Convert the "
+            "rows to one."
+        )
+    if not len(stated) or not (plain_unit(stated[0]) in _UNITS or duration_in(stated[0])):
+        return None
+    note(f"{source_of(table)}: {column} gives the unit {stated[0]}.")
+    return parse_unit(stated[0], f"{source_of(table)}: {column}")
+
+
+def _usual_measure(table: pd.DataFrame, column: str) -> Measure | None:
+    name = plain_unit(column)
     if name in (BARE_AREA, STRUCTURES):
-        return Measure(column, name)
+        return Measure(column, *(_stated_unit(table, column) or (name, 1.0)))
     word, _, unit = name.partition(" ")
     if unit in _UNITS and _UNITS[unit][0].startswith(f"{word}_"):
         return Measure(column, *_UNITS[unit])
     return None
-
-
-def _plain(text: str) -> str:
-    """ "Area (km²)" becomes "area km2"."""
-    return plain_label(re.sub(r"[()\[\].]", " ", str(text).replace("²", "2").replace("^", "")))

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 import pandas as pd
 
-from habitatrf.errors import listing, note, suggest
+from habitatrf.errors import listing, note, suggest, warn
 from habitatrf.survey.estimation.estimators import ESTIMATORS
 from habitatrf.survey.fields import optional_amounts, optional_labels
 from habitatrf.survey.measures import (
@@ -15,9 +15,11 @@ from habitatrf.survey.measures import (
     LENGTH,
     STRUCTURES,
     Measure,
+    check_same_unit,
     find_measures,
     parse_amount,
 )
+from habitatrf.survey.unit_names import duration_in, plain_unit
 from habitatrf.tables.columns import filled_counts, has_column, refuse_rows, source_of
 
 INCLUSION, CELL_AREA = "inclusion_probability", "cell_area_m2"
@@ -90,10 +92,17 @@ def _efforts(table: pd.DataFrame, strata: pd.DataFrame, columns: SampleColumns) 
     for kind in strata["kind"].unique():
         chosen = (strata["kind"] == kind).to_numpy()
         needed = any(ESTIMATORS[name].needs_effort for name in strata["estimator"][chosen].unique())
+        size, bare = strata["column"][chosen].iloc[0], measures.get(BARE_AREA)
+        if bare and (kind == BARE_AREA or (kind != STRUCTURES and duration_in(bare.column))):
+            check_same_unit(source_of(table), bare.column, size)
         if kind in measures:
             efforts[chosen] = positive_efforts(table[chosen], measures[kind])
         elif kind == STRUCTURES or (kind == BARE_AREA and not needed and not measures):
-            note(f"{source_of(table)}: a sample with no size is one whole structure or unit.")
+            # Of an area, that holds only if each sample covered exactly one of its units.
+            say = warn if BARE_AREA in plain_unit(size).split() else note
+            say(
+                f"{source_of(table)}: a sample with no size is taken as one of the strata's {size}."
+            )
         else:
             refuse_rows(table, chosen, _MISSING_EFFORT[kind])
     return efforts

@@ -16,8 +16,10 @@ _SETTINGS = (*_AMOUNTS, "estimator", "substitute")
 
 
 def read_extents(table: pd.DataFrame, size: str | None, unit: str | None) -> pd.DataFrame:
-    """Each stratum's `kind` of size, its `extent` in that kind's unit, and `extent_se`."""
-    extents = pd.DataFrame({"kind": "", "extent": np.nan, "extent_se": 0.0}, table.index)
+    """Each stratum's `kind` of size, `column`, its `extent` in that kind's unit, `extent_se`."""
+    extents = pd.DataFrame(
+        {"kind": "", "column": "", "extent": np.nan, "extent_se": 0.0}, table.index
+    )
     for measure in _size_measures(table, size, unit):
         amounts = measure.read(table)
         given = amounts.notna().to_numpy()
@@ -32,7 +34,7 @@ def read_extents(table: pd.DataFrame, size: str | None, unit: str | None) -> pd.
             f"there is another size beside {measure.column}. Keep one, or set size to its column.",
         )
         error = optional_amounts(table, f"{measure.column}_se").fillna(0) * measure.factor
-        extents.loc[given, "kind"] = measure.kind
+        extents.loc[given, ["kind", "column"]] = measure.kind, measure.column
         extents.loc[given, ["extent", "extent_se"]] = np.column_stack([amounts, error])[given]
     refuse_rows(table, extents["extent"].isna(), "the stratum's size is blank. Fill it in.")
     return extents

@@ -1,5 +1,6 @@
 """Variances and intervals, against textbook formulas and every possible sample."""
 
+import tracemalloc
 from functools import partial
 from itertools import combinations, product
 
@@ -108,3 +109,35 @@ def test_two_stages_with_three_stations_a_block():
     samples = survey(a=[1, 2, 6, 5, 5, 11]).assign(block=[1, 1, 1, 2, 2, 2])
     estimate = hrf.estimate_total(samples, strata_of(a=40).assign(blocks=4), "two_stage")
     assert (estimate.se / 40) ** 2 == pytest.approx(0.5 * 8 / 2 + 0.5 * 0.7 * (7 + 12) / 2 / 6)
+
+
+def test_shared_densities_and_calibrations_against_the_whole_covariance_matrix():
+    samples = survey(a=[1, 9, 4], b=[2, 3, 7, 1], c=[5, 6])
+    sizes, errors = np.array([40, 70, 20, 30]), np.array([4, 0, 5, 2])
+    strata = strata_of(**dict(zip("abcd", sizes, strict=True))).assign(area_se=errors)
+    options = {"substitute": {"d": "a"}, "calibration": {"*": (0.5, 0.1), "c": (2, 0.3)}}
+    plain = hrf.estimate_total(samples, strata.drop(columns="area_se"), substitute={"d": "a"})
+    density, error = plain.by_stratum[["density", "density_se"]].to_numpy().T
+
+    def same(labels):
+        return np.equal.outer(list(labels), list(labels))
+
+    def goodman(a, of_a, b, of_b):
+        return np.outer(b, b) * of_a + np.outer(a, a) * of_b - of_a * of_b
+
+    factor, of_factor = np.array([0.5, 0.5, 2, 0.5]), same("xxyx") * [0.01, 0.01, 0.09, 0.01]
+    calibrated = goodman(density, same("abca") * error**2, factor, of_factor)
+    whole = goodman(density * factor, calibrated, sizes, np.diag(errors**2))
+    assert hrf.estimate_total(samples, strata, **options).se ** 2 == pytest.approx(whole.sum())
+
+
+def test_memory_follows_the_number_of_strata():
+    def peak(n):
+        strata = pd.DataFrame({"stratum": range(n), "area": 9, "known_total": 5, "known_se": 1})
+        tracemalloc.start()
+        assert hrf.estimate_total(survey()[:0], strata).se == pytest.approx(n**0.5)
+        most = tracemalloc.get_traced_memory()[1]
+        tracemalloc.stop()
+        return most
+
+    assert peak(600) < 8 * 600**2  # one matrix of their covariances

@@ -9,7 +9,8 @@ import pandas as pd
 from habitatrf.errors import InputError, collect_messages
 from habitatrf.survey.estimation.density_sources import LEFT_OUT
 from habitatrf.survey.estimation.estimators import ESTIMATORS
-from habitatrf.survey.estimation.expansion import Survey, Totals, expand
+from habitatrf.survey.estimation.expansion import Survey, expand
+from habitatrf.survey.estimation.uncertainty import sampling_parts, variance_of_sum
 from habitatrf.survey.fields import optional_labels
 from habitatrf.survey.measures import AREA, BARE_AREA
 from habitatrf.tables.columns import has_column
@@ -43,7 +44,7 @@ def compare_classes(survey: Survey) -> pd.DataFrame:
                 with suppress(InputError):  # such as sites with and without weights in one pool
                     cases[name] = _yearly(expand(case))
     at_random = cases[AT_RANDOM] = cases[WITH_CLASSES].copy()
-    for _, rows in totals.rows.groupby(parents[totals.rows.index]):
+    for _, rows in totals.groupby(parents[totals.index]):
         at_random.loc[rows["year"].iloc[0], "variance"] += _cost_of_ignoring_classes(rows)
     cases[WITH_CLASSES]["variance_saved"] = (
         1 - cases[WITH_CLASSES]["variance"] / at_random["variance"]
@@ -85,17 +86,15 @@ def _cost_of_ignoring_classes(rows: pd.DataFrame) -> float:
     n, extent = rows["n"].sum(), rows["extent"].sum()
     if len(rows) == 1 or not n:
         return 0.0
-    scales = rows.groupby("source")["scale"].sum()
-    stratified = scales**2 @ rows.groupby("source")["variance"].first(skipna=False)
+    stratified = sampling_parts(rows)["variance"].sum(skipna=False)
     squares = rows["calibration"] ** 2 * (rows["spread"] - rows["variance"] + rows["value"] ** 2)
     spread = extent * (rows["extent"] @ squares) - rows["total"].sum() ** 2 + stratified
     return float(max(spread, 0) / n * (1 - rows["sampled"].sum() / extent) - stratified)
 
 
-def _yearly(totals: Totals) -> pd.DataFrame:
+def _yearly(totals: pd.DataFrame) -> pd.DataFrame:
     rows = {
-        year: (totals.rows["total"].iloc[at].sum(), totals.covariance[np.ix_(at, at)].sum())
-        for year, at in totals.rows.groupby("year").indices.items()
+        year: (own["total"].sum(), variance_of_sum(own)) for year, own in totals.groupby("year")
     }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["total", "variance"])
 

@@ -10,7 +10,12 @@ from habitatrf.errors import InputError
 from habitatrf.survey.estimation.cross_checks import compare_classes, compare_estimators
 from habitatrf.survey.estimation.density_sources import LEFT_OUT
 from habitatrf.survey.estimation.expansion import Survey, expand
-from habitatrf.survey.estimation.uncertainty import lognormal_interval, satterthwaite
+from habitatrf.survey.estimation.uncertainty import (
+    lognormal_interval,
+    sampling_parts,
+    satterthwaite,
+    variance_of_sum,
+)
 from habitatrf.survey.measures import AREA, BARE_AREA, KINDS, LENGTH, STRUCTURES, parse_amount
 from habitatrf.tables.columns import find_column, has_column, labels, plain_label
 
@@ -45,8 +50,7 @@ class Estimate:
     """
 
     def __init__(self, survey: Survey, density_per: str | None = None) -> None:
-        self._survey, self._totals = survey, expand(survey)
-        self._rows = self._totals.rows
+        self._survey, self._rows = survey, expand(survey)
         self._kinds = [kind for kind in KINDS if kind in set(self._rows["kind"])]
         self._density_per = density_per
         self._density_units = dict(_DENSITY_UNITS)
@@ -181,11 +185,14 @@ class Estimate:
 
     def _sum(self, keys: pd.DataFrame, at: np.ndarray, depth: int) -> dict[str, Any]:
         """The row for the strata at these positions, which share their first `depth` keys."""
-        rows, covariance = self._rows.iloc[at], self._totals.covariance[np.ix_(at, at)]
-        total, variance = rows["total"].sum(), covariance.sum()
+        rows = self._rows.iloc[at]
+        total, variance = rows["total"].sum(), variance_of_sum(rows)
         error, effects = np.sqrt(variance), np.sqrt(rows["design_effect"].to_numpy())
+        worst = variance_of_sum(rows, effects) if (effects > 1).any() else variance
         relative = 1 / total if total else np.nan
-        lower, upper = lognormal_interval(total, error, _freedom(rows, variance))
+        lower, upper = lognormal_interval(
+            total, error, satterthwaite(variance, sampling_parts(rows))
+        )
         names = [*keys.iloc[at[0], :depth], TOTAL, *[""] * keys.shape[1]]
         return {
             **dict(zip(keys.columns, names, strict=False)),
@@ -196,7 +203,7 @@ class Estimate:
             "cv": error * relative,
             "lower": lower,
             "upper": upper,
-            "worst_cv": np.sqrt(effects @ covariance @ effects) * relative,
+            "worst_cv": np.sqrt(worst) * relative,
             "flags": _count_flags(rows),
         }
 
@@ -230,13 +237,6 @@ def _groups(keys: pd.DataFrame) -> list[np.ndarray]:
         return [np.arange(len(keys))]
     numbers = keys.groupby(list(keys.columns), sort=False).ngroup().to_numpy()
     return [np.flatnonzero(numbers == number) for number in range(numbers.max() + 1)]
-
-
-def _freedom(rows: pd.DataFrame, variance: float) -> float:
-    _, first, sources = np.unique(rows["source"], return_index=True, return_inverse=True)
-    parts = np.bincount(sources, rows["scale"]) ** 2 * rows["variance"].to_numpy()[first]
-    n = rows["source_n"].to_numpy()[first]
-    return satterthwaite(variance, parts, np.where(n > 1, n - 1, np.inf))
 
 
 def _count_flags(rows: pd.DataFrame) -> str:

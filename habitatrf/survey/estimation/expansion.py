@@ -1,4 +1,4 @@
-"""From densities to the strata's totals, and the covariance of those totals."""
+"""From densities to the strata's totals."""
 
 from dataclasses import dataclass
 
@@ -7,7 +7,6 @@ import pandas as pd
 
 from habitatrf.survey.estimation.densities import source_densities
 from habitatrf.survey.estimation.density_sources import LEFT_OUT
-from habitatrf.survey.estimation.uncertainty import product_covariance, shared_covariance
 
 
 @dataclass(frozen=True)
@@ -20,33 +19,20 @@ class Survey:
     single_sample: str | None
 
 
-@dataclass(frozen=True)
-class Totals:
-    """A row for each stratum that is not left out, indexed by its place."""
-
-    rows: pd.DataFrame
-    covariance: np.ndarray
-
-
-def expand(survey: Survey) -> Totals:
-    """Total = density x calibration x size, each an estimate that strata may share."""
+def expand(survey: Survey) -> pd.DataFrame:
+    """Total = density x calibration x size, for each stratum that is not left out, by its place."""
     densities = source_densities(survey.strata, survey.samples, survey.single_sample)
     rows = survey.strata[survey.strata["source"] != LEFT_OUT].drop(columns="estimator")
     rows = rows.join(densities.rename(columns={"n": "source_n"}), on="source")
     rows = rows.fillna({"calibration": 1.0, "calibration_se": 0.0, "design_effect": 1.0})
-    density, factor, extent = (rows[key].to_numpy() for key in ("value", "calibration", "extent"))
-
-    sampling = shared_covariance(rows["source"].to_numpy(), rows["variance"].to_numpy())
-    factors = rows.groupby(["calibration", "calibration_se"]).ngroup().to_numpy()
-    of_factors = shared_covariance(factors, rows["calibration_se"].to_numpy() ** 2)
-    calibrated = product_covariance(density, sampling, factor, of_factors)
-    of_extents = np.diag(rows["extent_se"] ** 2)
-    covariance = product_covariance(density * factor, calibrated, extent, of_extents)
-
     own = survey.samples.groupby("place")["effort"].agg(n="size", sampled="sum")
     rows = rows.join(own.reindex(rows.index, fill_value=0))
-    rows = rows.assign(scale=factor * extent, total=density * factor * extent)
-    return Totals(rows.assign(flags=_flags(rows, survey.strata["stratum"])), covariance)
+    return rows.assign(
+        factor=rows.groupby(["calibration", "calibration_se"]).ngroup(),
+        scale=rows["calibration"] * rows["extent"],
+        total=rows["value"] * rows["calibration"] * rows["extent"],
+        flags=_flags(rows, survey.strata["stratum"]),
+    )
 
 
 def _flags(rows: pd.DataFrame, names: pd.Series) -> list[str]:

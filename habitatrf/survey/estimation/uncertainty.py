@@ -1,34 +1,46 @@
-"""Covariances of products, and intervals that stay above zero."""
+"""Variances of sums of strata, and intervals that stay above zero."""
 
 import numpy as np
+import pandas as pd
 from scipy.stats import t as student
 
 LEVEL = 0.95
 
 
-def shared_covariance(owners: np.ndarray, variances: np.ndarray) -> np.ndarray:
-    """Of estimates that are one and the same where `owners` agree, and independent elsewhere."""
-    return np.where(owners[:, None] == owners[None], variances[:, None], 0.0)
+def sampling_parts(rows: pd.DataFrame, weights: np.ndarray | float = 1.0) -> pd.DataFrame:
+    """What each set of samples adds to the variance of a sum of strata, and its `n`."""
+    _, first, sources = np.unique(rows["source"], return_index=True, return_inverse=True)
+    scales = np.bincount(sources, weights * rows["scale"].to_numpy())
+    variances, n = (rows[key].to_numpy()[first] for key in ("variance", "source_n"))
+    return pd.DataFrame({"variance": scales**2 * variances, "n": n})
 
 
-def product_covariance(
-    first: np.ndarray, of_first: np.ndarray, second: np.ndarray, of_second: np.ndarray
-) -> np.ndarray:
-    """Goodman's unbiased estimate for `first * second`, two independent vectors of estimates.
+def variance_of_sum(rows: pd.DataFrame, weights: np.ndarray | float = 1.0) -> float:
+    """Of the strata's totals, each density x calibration x size, times `weights`.
 
-    Its diagonal is b² V(a) + a² V(b) - V(a) V(b). Where the first's CV exceeds 100%, that would
-    let the second's uncertainty lower the variance, so there it adds nothing.
-
-    >>> product_covariance(np.array([10]), np.array([[4]]), np.array([3]), np.array([[1]]))
-    array([[132]])
+    Strata share a density where their `source` agrees, and a calibration where their `factor`
+    does. A product ab has Goodman's unbiased b² V(a) + (a² - V(a)) V(b). Where a's CV exceeds 100%,
+    that would let b's uncertainty lower the variance, so there it adds nothing.
     """
-    true_products = np.maximum(np.outer(first, first) - of_first, 0)
-    return np.outer(second, second) * of_first + true_products * of_second
+    keys = ("value", "variance", "calibration", "calibration_se", "extent", "extent_se")
+    density, of_density, factor, factor_se, extent, extent_se = (rows[k].to_numpy() for k in keys)
+    factors, sources = rows["factor"].to_numpy(), rows["source"].to_numpy()
+    _, first, both = np.unique([factors, sources], True, True, axis=1)
+    doubt, reach = np.minimum(of_density, density**2), weights * extent * factor_se
+    from_factors = (np.bincount(factors, reach * density) ** 2).sum()
+    from_factors -= np.bincount(both.ravel(), reach) ** 2 @ doubt[first]
+    of_calibrated = factor**2 * of_density + (density**2 - doubt) * factor_se**2
+    from_extents = (
+        np.maximum((density * factor) ** 2 - of_calibrated, 0) @ (weights * extent_se) ** 2
+    )
+    sampling = sampling_parts(rows, weights)["variance"].sum(skipna=False)
+    return float(sampling + from_factors + from_extents)
 
 
-def satterthwaite(variance: float, parts: np.ndarray, freedoms: np.ndarray) -> float:
-    """Degrees of freedom of a variance. What is not in `parts` counts as known."""
-    doubt = (parts**2 / freedoms).sum()
+def satterthwaite(variance: float, parts: pd.DataFrame) -> float:
+    """Degrees of freedom of a variance. What is not in its `sampling_parts` counts as known."""
+    own, n = parts["variance"].to_numpy(), parts["n"].to_numpy()
+    doubt = (own**2 / np.where(n > 1, n - 1, np.inf)).sum()
     return float(variance**2 / doubt) if doubt > 0 else np.inf
 
 
