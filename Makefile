@@ -2,19 +2,31 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN = $(VENV)/bin
+PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test test-wheel lint docs benchmark pin
 
 demo: $(VENV)/.installed
 	$(BIN)/habitatrf demo demo
 
 test: $(VENV)/.installed-dev
-	$(BIN)/python -m pytest -q -n auto --maxprocesses 4 --dist loadfile
+	$(BIN)/python $(PYTEST)
+
+test-wheel: $(VENV)/.installed-dev
+	$(BIN)/python -m tools.try_wheel
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+docs: $(VENV)/.installed-dev
+	$(BIN)/python -m tools.reference
+	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
+	@echo Open build/site/index.html
+
+pin: $(VENV)/.installed-dev
+	PYTHONPATH=tests $(BIN)/python -m released.pin
 
 benchmark: $(VENV)/.installed-benchmarks
 	$(BIN)/python -m benchmarks.peers

@@ -1,22 +1,27 @@
-"""The manual's commands and snippets run, and its reference is complete."""
+"""The manual's commands and snippets run, and what it names exists."""
 
+import json
 import re
 import runpy
 import shlex
 import shutil
 import tomllib
+from importlib import import_module
 from pathlib import Path
 
 import nbformat
 import numpy as np
 import pandas as pd
 import pytest
-import typer
+from distributed import LocalCluster
 from nbclient import NotebookClient
+from small_study import write_small_study
 
-from habitatrf.cli import app
-from habitatrf.study.settings.section import Section
+import habitatrf as hrf
+from habitatrf.cli import COMMANDS
+from habitatrf.options import options_of
 from habitatrf.study.settings.study_file import Study
+from tools import reference
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 ROOT = Path(__file__).parents[1]
@@ -38,26 +43,115 @@ def clone(cli, tmp_path_factory):
 
 
 def run_blocks(cli, text):
-    """Other programs' lines, and whatever needs a scheduler, are left to other tests."""
+    """How many blocks and lines were run or checked."""
+    done = 0
     for language, name, code in re.findall(r'```(\w+)(?: title="(.*)")?\n((?s:.*?))```', text):
         if name:
             Path(name).write_text(code, encoding="utf-8")
         elif language == "toml":
-            Study.model_validate(LEAST_STUDY | tomllib.loads(code))
+            done += bool(Study.model_validate(LEAST_STUDY | tomllib.loads(code)))
         elif language == "python" and "SLURM" not in code:
             Path("snippet.py").write_text(code, encoding="utf-8")
-            runpy.run_path("snippet.py")
+            done += bool(runpy.run_path("snippet.py"))
         for line in code.replace("\\\n", " ").splitlines() if language == "sh" else ():
-            words = shlex.split(line, comments=True)
-            if words[0] == "habitatrf" and "--scheduler" not in words:
-                cli(*words[1:], *SMALL.get(words[1], ()))
+            done += run_line(cli, shlex.split(line, comments=True))
+    return done
+
+
+def run_line(cli, words):
+    """What is too slow to run must at least exist. Other programs' lines are passed over."""
+    match words:
+        case ["habitatrf", "run", _, "--scheduler", _, "--out", out]:
+            local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+            with LocalCluster(n_workers=1, processes=False, **local) as cluster:
+                study = write_small_study(Path("small"))
+                cli("strata", study, "--scheduler", cluster.scheduler_address, "--out", out)
+            assert Path(out, "strata.tif").exists()
+        case ["habitatrf", command, *rest]:
+            cli(command, *rest, *SMALL.get(command, ()))
+        case ["make", target]:
+            assert f"\n{target}:" in (ROOT / "Makefile").read_text(), target
+        case ["python", "-m", module, *_]:
+            assert "__main__" in (ROOT / f"{module.replace('.', '/')}.py").read_text(), module
+        case _:
+            return False
+    return True
+
+
+def check_outputs(text):
+    written = [path.name for path in Path("demo/results").iterdir() if path.name[0] != "."]
+    manual = " ".join(TEXT.values())
+    assert not [name for name in written if name not in manual and not name.endswith((".qml", ".xml"))]
+    homes = {
+        "Study file": "study.settings.study_file",
+        "Stack": "io.store.stack",
+        "Model": "models.storage",
+        "Run folder": "study.folder",
+    }
+    for name, home in homes.items():
+        assert f"| {name} | {import_module(f'habitatrf.{home}').FORMAT_VERSION} |" in text
+    assert {"auc", "cutoffs"} <= json.loads(Path("demo/results/summary.json").read_text()).keys()
+
+
+def check_methods(text):
+    """Its table of estimators is followed by hand, and the defaults that it quotes are the code's."""
+    y, x, size, n = np.array([0, 3, 8.0]), np.array([1, 2, 4.0]), 70, 3
+    units, d = size / x.mean(), y.sum() / x.sum()
+    formulas = {
+        "`mean_density` | X mean(y/x) | X² f var(y/x) / n": (size, y / x, y / x),
+        "`mean_per_unit` | N mean(y) | N² f var(y) / n": (units, y, y),
+        "`ratio` | X d, with d = Σy / Σx | N² f var(y - d·x) / n": (units, y, y - d * x),
+    }
+    samples = pd.DataFrame({"stratum": "a", "count": y, "area_m2": x})
+    strata = pd.DataFrame({"stratum": ["a"], "area_m2": size})
+    for row, (scale, values, scatter) in formulas.items():
+        assert row in text
+        found = hrf.estimate_total(samples, strata, row.split("`")[1]).table().iloc[-1]
+        assert found["total"] == pytest.approx(scale * values.mean())
+        variance = scale**2 * (1 - n / units) * scatter.var(ddof=1) / n
+        assert found["se"] ** 2 == pytest.approx(variance)
+    defaults, text = options_of(hrf.fit_index) | options_of(hrf.select_trips), " ".join(text.split())
+    assert f"p is at most {defaults['alpha'].default}" in text
+    assert f"{defaults['draws'].default:,} normal draws" in text
+    assert f"at least {defaults['min_share'].default:.0%} of trips" in text
+
+
+def check_keys(text):
+    assert not re.findall(r"(?m)^\| `\w+` \|.*\|  \|$", reference.study_keys()), "keys without help"
+
+
+def check_flags(text):
+    every = set(re.findall(r"--[a-z][\w-]*", reference.flags())) | {"--help", "--version"}
+    for page, prose in TEXT.items():
+        assert set(re.findall(r"(?<=`)--[a-z][\w-]*", prose)) <= every, page
+    for command in COMMANDS:
+        assert re.search(f"`{command}[ `]", TEXT["commands.md"]), command
+
+
+def check_contributing(text):
+    for name in re.findall(r"`([\w/]+\.py)`", text):
+        assert any(ROOT.glob(f"[hbt]*/**/{name}")) or (ROOT / name).exists(), name
+
+
+CHECKS = {
+    "outputs.md": check_outputs,
+    "methods.md": check_methods,
+    "study-keys.md": check_keys,
+    "flags.md": check_flags,
+    "contributing.md": check_contributing,
+}
 
 
 @pytest.mark.parametrize("page", TEXT)
-def test_what_needs_no_real_data_runs(cli, clone, monkeypatch, page):
+def test_every_page_runs_or_is_checked(cli, clone, monkeypatch, page):
     monkeypatch.chdir(clone)
     parts = re.split(r"(?m)^(?=## )", TEXT[page])
-    run_blocks(cli, "".join(part for part in parts if "$DATA/" not in part))
+    done = run_blocks(cli, "".join(part for part in parts if "$DATA/" not in part))
+    if page in CHECKS:
+        CHECKS[page](TEXT[page])
+    else:
+        assert done, "Give this page an example that runs without real data, or a check."
+    assert page == "README.md" or f"](docs/{page})" in TEXT["README.md"]
 
 
 def test_the_real_examples_give_the_manuals_figures(cli, real_data, tmp_path, monkeypatch):
@@ -75,21 +169,6 @@ def test_the_real_examples_give_the_manuals_figures(cli, real_data, tmp_path, mo
     assert len(registers) == 8 and f"{registers['kept'].sum():,}" in TEXT["structures.md"]
     platforms = registers.loc["bsee_PlatStruc.csv"]
     assert platforms["kept"] + platforms["cross-listed"] == 1714
-
-
-def sections(kind=Section):
-    return [kind, *(found for child in kind.__subclasses__() for found in sections(child))]
-
-
-def test_every_key_and_command_is_in_the_manual():
-    code = set(
-        re.findall(
-            r"[\w-]+", " ".join(re.findall(r"`[^`]+`", " ".join(TEXT.values()).replace("```", "`")))
-        )
-    )
-    assert {key for kind in sections() for key in kind.model_fields} <= code
-    for command in typer.main.get_command(app).commands:
-        assert re.search(f"`{command}[ `]", TEXT["commands.md"]), command
 
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
