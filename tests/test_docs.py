@@ -81,7 +81,9 @@ def run_line(cli, words):
 def check_outputs(text):
     written = [path.name for path in Path("demo/results").iterdir() if path.name[0] != "."]
     manual = " ".join(TEXT.values())
-    assert not [name for name in written if name not in manual and not name.endswith((".qml", ".xml"))]
+    assert not [
+        name for name in written if name not in manual and not name.endswith((".qml", ".xml"))
+    ]
     homes = {
         "Study file": "study.settings.study_file",
         "Stack": "io.store.stack",
@@ -94,7 +96,7 @@ def check_outputs(text):
 
 
 def check_methods(text):
-    """Its table of estimators is followed by hand, and the defaults that it quotes are the code's."""
+    """Its estimators are followed by hand, and the defaults that it quotes are the code's."""
     y, x, size, n = np.array([0, 3, 8.0]), np.array([1, 2, 4.0]), 70, 3
     units, d = size / x.mean(), y.sum() / x.sum()
     formulas = {
@@ -110,7 +112,10 @@ def check_methods(text):
         assert found["total"] == pytest.approx(scale * values.mean())
         variance = scale**2 * (1 - n / units) * scatter.var(ddof=1) / n
         assert found["se"] ** 2 == pytest.approx(variance)
-    defaults, text = options_of(hrf.fit_index) | options_of(hrf.select_trips), " ".join(text.split())
+    defaults, text = (
+        options_of(hrf.fit_index) | options_of(hrf.select_trips),
+        " ".join(text.split()),
+    )
     assert f"p is at most {defaults['alpha'].default}" in text
     assert f"{defaults['draws'].default:,} normal draws" in text
     assert f"at least {defaults['min_share'].default:.0%} of trips" in text

@@ -75,7 +75,9 @@ def study_keys() -> str:
 
     def describe(title: str, kind: type[Section], path: str) -> None:
         base = next(filter(is_source, kind.__mro__[1:]), None)
-        inherited = {key: key_row(key, own) for key, own in base.model_fields.items()} if base else {}
+        inherited = (
+            {key: key_row(key, own) for key, own in base.model_fields.items()} if base else {}
+        )
         rows, inner, notes = [], [], [f"Takes the keys of {link(base)} too."] if base else []
         for key, field in kind.model_fields.items():
             if key_row(key, field) == inherited.get(key):
@@ -106,7 +108,9 @@ def flag_row(option: Any) -> list[str]:
     names = ", ".join(option.opts + option.secondary_opts)
     value = "" if option.is_flag else f" {option.metavar or 'VALUE'}"
     default = option.show_default if isinstance(option.show_default, str) else option.default
-    shown = "on" if default is True else "" if default is None or default is False else f"`{default}`"
+    shown = (
+        "on" if default is True else "" if default is None or default is False else f"`{default}`"
+    )
     return [f"`{names}{value}`", "required" if option.required else shown, option.help or ""]
 
 

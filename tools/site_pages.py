@@ -28,7 +28,9 @@ MODULES = [habitatrf, *filter(inspect.ismodule, (getattr(habitatrf, n) for n in 
 def on_config(config: Any) -> None:
     """The README's table of pages is the menu."""
     readme = (ROOT / "README.md").read_text(encoding="utf-8")
-    pages = [{title: page} for title, page in re.findall(r"(?m)^\| \[(.+?)\]\(docs/(.+?)\)", readme)]
+    pages = [
+        {title: page} for title, page in re.findall(r"(?m)^\| \[(.+?)\]\(docs/(.+?)\)", readme)
+    ]
     config.nav = [
         {"Start": "index.md"},
         {"Manual": pages},
@@ -67,7 +69,9 @@ def api_page(module: Any) -> str:
     elsewhere = [name for name in names if module is not habitatrf and name in habitatrf.__all__]
     links = ", ".join(f"[`{name}`](habitatrf.md#{home(module, name)})" for name in elsewhere)
     entries = [f"::: {home(module, name)}" for name in names if name not in elsewhere]
-    return "\n\n".join([f"# {module.__name__}", module.__doc__, links and f"Also {links}.", *entries])
+    return "\n\n".join(
+        [f"# {module.__name__}", module.__doc__, links and f"Also {links}.", *entries]
+    )
 
 
 def home(module: Any, name: str) -> str:

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+from matplotlib.patches import Rectangle
 from PIL import Image
 from typer.testing import CliRunner
 
@@ -39,7 +40,7 @@ b,6,100,a,12,1,2002,4
 6,100,0.36,0.1,0.06,0.1,206100,11000
 2,100,0.45,0.1,0.38,0.1,207200,11000
 """,
-    "strata.csv": "stratum,region,area_km2,reef,blocks,zone\na,west,1,300,50,a\nb,east,2,100,100,b\n",
+    "strata.csv": "stratum,region,area_km2,reef,blocks,zone\na,W,1,300,50,a\nb,E,2,100,100,b\n",
     "more_strata.csv": "stratum,area_km2\na,1\nb,2\nc,4\n",
     "census_strata.csv": "YEAR,REGION,STRAT,PROT,NTOT,GRID_SIZE\n2001,keys,reef,0,100,100\n",
     "limits.csv": "start,limit\n2001-01-01,2\n",
@@ -137,7 +138,7 @@ class Ran:
     out: Path
     status: int = 0
     text: str = ""
-    figures: list = field(default_factory=list)
+    charts: list = field(default_factory=list)  # each one's x label, and the widths of its bars
 
     def __getitem__(self, name):
         return pd.read_csv(self.out / f"{name}.csv")
@@ -162,7 +163,7 @@ def inputs(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def run(inputs):
-    """Run a line once, with a new place for `OUT`. Figures are kept undrawn, which is faster."""
+    """Run a line once, with a new place for `OUT`. Figures are not drawn, which is slow."""
     numbers, dot = count(), io.BytesIO()
     Image.new("RGB", (2, 2)).save(dot, "png")
 
@@ -170,8 +171,19 @@ def run(inputs):
     def once(line):
         ran = Ran(inputs / f"out{next(numbers)}")
         words = [word.replace("OUT", ran.out.name) for word in shlex.split(line)]
+
+        def undrawn(figure):
+            ax = figure.axes[0]
+            ran.charts.append(
+                (
+                    ax.get_xlabel(),
+                    {bar.get_width() for bar in ax.patches if isinstance(bar, Rectangle)},
+                )
+            )
+            return dot.getvalue()
+
         with pytest.MonkeyPatch.context() as patch, contextlib.chdir(inputs):
-            patch.setattr(images, "_as_png", lambda one: ran.figures.append(one) or dot.getvalue())
+            patch.setattr(images, "_as_png", undrawn)
             result = CliRunner().invoke(app, words, catch_exceptions=False)
         ran.status, ran.text = result.exit_code, result.output
         return ran

@@ -98,11 +98,7 @@ def inflection(factor):
 
 
 def bars(width):
-    return lambda new, old: any(
-        ax.get_xlabel() == "Length" and ax.patches[0].get_width() == width
-        for figure in new.figures
-        for ax in figure.axes
-    )
+    return lambda new, old: ("Length", {width}) in new.charts
 
 
 def species(*names):
@@ -202,7 +198,7 @@ FLAGS = {
         "--keep-target": lambda new, old: (
             new["selected_trips"]["catch"].sum() == old["all_trips"]["catch"].sum()
         ),
-        "--year season": lambda new, old: "Year" in [f.axes[0].get_xlabel() for f in new.figures],
+        "--year season": lambda new, old: "Year" in dict(new.charts),
     },
     **{
         f"select-trips other_{name}.csv --target snapper --out OUT": {

@@ -58,7 +58,7 @@ def with_decoys(table):
     parts = [real]
     for number, (name, marks) in enumerate(MARKS.items(), 1):
         decoys = real.head(30).assign(**{name: marks[1]})
-        shifts = {"count": 1, "length": 1, "trip": 1000, "lon": 0.01}
+        shifts = {"count": 1, "length": 1, "trip": 1000, "lon": -0.01}
         for column in shifts.keys() & set(table):
             decoys[column] += number * shifts[column]
         parts.append(decoys)
@@ -74,8 +74,7 @@ def result(run, line, name):
 def test_an_awkward_table_needs_each_of_its_flags(run, inputs, line):
     name = line.split()[1]
     table = with_decoys(pd.read_csv(inputs / name))
-    # With three decimals, no number shows whether its comma marks decimals or thousands.
-    table = table.map(lambda one: f"{one:.3f}".replace(".", ",") if type(one) is float else one)
+    table = table.map(lambda one: str(one).replace(".", ",") if type(one) is float else one)
     above = [[f"column {name}" for name in table], table.iloc[0], table.columns]
     rows = pd.DataFrame([*map(list, above), *table.to_numpy()])
     rows.to_csv(inputs / f"odd_{name}", sep="~", encoding="cp1250", index=False, header=False)
@@ -83,7 +82,8 @@ def test_an_awkward_table_needs_each_of_its_flags(run, inputs, line):
     clean = result(run, line, READERS[line])
     assert isinstance(clean, bytes) and result(run, awkward, READERS[line]) == clean
     for flag in TABLE_FLAGS:
-        assert result(run, awkward.replace(flag, ""), READERS[line]) != clean, flag
+        without = awkward.replace(flag, "--decimal ." * ("decimal" in flag))  # a comma is guessed
+        assert result(run, without, READERS[line]) != clean, flag
 
 
 @pytest.mark.parametrize("line", READERS, ids=lambda line: line.split()[0])
@@ -134,10 +134,10 @@ class EnoughError(BaseException):
 
 @pytest.mark.parametrize("line", WORKING, ids=lambda line: line.split()[0])
 def test_workers_are_the_threads_that_work(run, monkeypatch, line):
-    def pool(threads):
+    def pool(threads, **options):
         if threads == 5:
             raise EnoughError
-        return ThreadPoolExecutor(threads)
+        return ThreadPoolExecutor(threads, **options)
 
     monkeypatch.setattr(tasks, "ThreadPoolExecutor", pool)
     monkeypatch.setattr(tasks, "CPU_COUNT", 2)
