@@ -17,6 +17,7 @@ from habitatrf.study.settings import study_file as settings
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 SAMPLES = sorted((Path(__file__).parent / "data" / "formats").iterdir())
+MODELS = sorted((Path(__file__).parent / "data").rglob("model.json"))
 
 
 @pytest.fixture(params=SAMPLES, ids=lambda path: path.name)
@@ -26,7 +27,6 @@ def results(request, tmp_path):
 
 def test_every_version_has_a_sample():
     marks = {
-        storage: ("results/model/model.json", '"format_version": {}'),
         stack: ("results/stack.zarr/zarr.json", '"habitatrf_stack_version": {}'),
         folder: ("results/summary.json", '"format_version": {}'),
         settings: ("study.toml", "format_version = {}"),
@@ -34,6 +34,16 @@ def test_every_version_has_a_sample():
     for module, (name, mark) in marks.items():
         for version in range(1, module.FORMAT_VERSION + 1):
             assert any(mark.format(version) in (sample / name).read_text() for sample in SAMPLES)
+
+
+def test_every_version_of_a_model_has_a_sample_that_predicts_as_it_did():
+    versions = {json.loads(path.read_text())["format_version"] for path in MODELS}
+    assert versions == set(range(1, storage.FORMAT_VERSION + 1))
+    for folder_of_kinds in (Path(__file__).parent / "data" / "models").iterdir():
+        rows = pd.read_csv(folder_of_kinds / "expected.csv")
+        for kind in ("density", "presence"):
+            model = hrf.load_model(folder_of_kinds / kind)
+            np.testing.assert_allclose(model.expected(rows), rows[kind], rtol=1e-5)
 
 
 def test_the_stored_model_and_stack_give_the_stored_map(results):

@@ -35,6 +35,7 @@ class Plan:
     max_per_class: int | None
     seed: int
     grower: str
+    min_leaf: int = 1
 
     def rates(self, forest: int) -> dict[int, np.ndarray]:
         rows = self.folds != forest
@@ -55,6 +56,7 @@ class Plan:
             self.max_per_class,
             (self.seed, forest),
             self.grower,
+            self.min_leaf,
         )
 
     def fingerprint(self) -> str:

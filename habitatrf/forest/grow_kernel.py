@@ -1,4 +1,4 @@
-"""Growing one two-class tree to its full depth, by Gini impurity, without sorting.
+"""Growing one two-class tree by Gini impurity, without sorting.
 
 Each covariate is sorted once for the whole forest. An *entry* is an int64 that holds a value's
 rank above its row. A node owns the same span of every covariate's list of entries, and splitting
@@ -30,6 +30,7 @@ def grow_tree(
     entries: np.ndarray,
     weights: np.ndarray,
     max_features: int,
+    min_leaf: int,
     seed: int,
     thresholds: np.ndarray,
     codes: np.ndarray,
@@ -57,7 +58,8 @@ def grow_tree(
             if tried >= max_features and gain >= 0:
                 break
             random = _draw_next(covariates, tried, random)
-            cut = _best_cut(lists[which, covariates[tried]], start, stop, weights, total, balance)
+            ordered = lists[which, covariates[tried]]
+            cut = _best_cut(ordered, start, stop, min_leaf, weights, total, balance)
             if cut[0] > gain:
                 gain, middle, left_total, left_balance = cut
                 chosen = covariates[tried]
@@ -123,7 +125,13 @@ def _draw_next(covariates: np.ndarray, drawn: int, random: np.uint64) -> np.uint
 
 @inlined
 def _best_cut(
-    ordered: np.ndarray, start: int, stop: int, weights: np.ndarray, total: int, balance: int
+    ordered: np.ndarray,
+    start: int,
+    stop: int,
+    min_leaf: int,
+    weights: np.ndarray,
+    total: int,
+    balance: int,
 ) -> tuple[float, int, np.int64, np.int64]:
     """The gain (-1 if no cut exists), the first place on the right, and the left side's sums.
 
@@ -134,13 +142,17 @@ def _best_cut(
     left_total = left_balance = np.int64(0)
     entry = ordered[np.uint64(start)]
     if entry >> _RANK != ordered[np.uint64(stop - 1)] >> _RANK:
-        for place in range(start + 1, stop):
+        for place in range(start + 1, stop - min_leaf + 1):
             weight = np.int64(weights[entry & _ROW])
             left_total, left_balance = left_total + abs(weight), left_balance + weight
             excess = float(left_balance * total - balance * left_total)
             sides = float(left_total * (total - left_total))
             following = ordered[np.uint64(place)]
-            if excess * excess > best * sides and (following ^ entry) > _ROW:
+            if (
+                excess * excess > best * sides
+                and (following ^ entry) > _ROW
+                and place - start >= min_leaf
+            ):
                 best, middle = excess * excess / sides, place
                 best_total, best_balance = left_total, left_balance
             entry = following

@@ -22,6 +22,7 @@ class Training:
     max_per_class: int | None
     seed: tuple[int, int]  # the ensemble's, and the forest's number
     grower: str
+    min_leaf: int = 1
 
     @cached_property
     def class_rows(self) -> list[np.ndarray]:
@@ -53,13 +54,22 @@ class Training:
         room = np.count_nonzero(weights) + 1
         thresholds, codes = np.empty(room, np.float32), np.empty(room, np.uint16)
         splits = grow_tree(
-            self.values, self.entries, weights, self.max_features, seed, thresholds, codes
+            self.values,
+            self.entries,
+            weights,
+            self.max_features,
+            self.min_leaf,
+            seed,
+            thresholds,
+            codes,
         )
         return Trees(thresholds[:splits], codes[:splits])
 
     def sklearn_tree(self, tree: int) -> DecisionTreeClassifier:
         weights, seed = self.draw_bag(tree)
         bag = np.flatnonzero(weights)
-        grower = DecisionTreeClassifier(max_features=self.max_features, random_state=seed)
+        grower = DecisionTreeClassifier(
+            max_features=self.max_features, min_samples_leaf=self.min_leaf, random_state=seed
+        )
         values = np.asfortranarray(self.values[bag])
         return grower.fit(values, self.presence[bag], weights[bag].astype(float), check_input=False)

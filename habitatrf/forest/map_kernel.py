@@ -129,11 +129,11 @@ def place_layer(layer: np.ndarray, valid: np.ndarray, covariate: int, region: Re
 
 @kernel
 def accumulate(votes: np.ndarray, leaves: np.ndarray, sums: np.ndarray) -> None:
-    """Add one forest's votes, and their squares. Whole numbers leave nothing to rounding."""
+    """Add one member's votes, and their squares. A forest's are whole, so their sums are exact."""
     for tile in np.flatnonzero(leaves):
         for leaf in range(64):
             for cell in range(CELLS):
-                count = np.int64(votes[tile, leaf, cell])
+                count = np.float64(votes[tile, leaf, cell])
                 sums[0, tile, leaf, cell] += count
                 sums[1, tile, leaf, cell] += count * count
 
@@ -155,7 +155,7 @@ def write_mean_and_spread(
                             n_forests * (n_forests - 1)
                         )
                         out[0, row, column] = total / (n_forests * n_trees)
-                        out[1, row, column] = np.sqrt(variance) / n_trees
+                        out[1, row, column] = np.sqrt(max(variance, 0.0)) / n_trees
                         cell += 1
 
 

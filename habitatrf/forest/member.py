@@ -2,18 +2,16 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property
-from pathlib import Path
+from functools import cached_property, reduce
 from typing import Any, Protocol
 
 import numpy as np
 
-from habitatrf.errors import InputError
 from habitatrf.forest import map_kernel
 from habitatrf.forest.categories import level_numbers
+from habitatrf.forest.map_kernel import Region, Workspace
 from habitatrf.forest.trees import Trees
 from habitatrf.forest.walk_kernel import as_program, walk
-from habitatrf.io.store.arrays import read_arrays
 
 _ROWS_AT_ONCE = 8192  # their values stay in the processor's cache
 
@@ -25,6 +23,13 @@ class Member(Protocol):
 
     def votes(self, values: np.ndarray) -> np.ndarray:
         """In proportion to its prediction for each row of an encoded float32 table."""
+
+    @property
+    def largest_tree(self) -> int:
+        """The most splits in a voting tree, which sets the size of the workspace."""
+
+    def on_region(self, region: Region, space: Workspace) -> np.ndarray:
+        """Its votes as a (tile, leaf, cell) array, once its rates are placed in the region."""
 
 
 @dataclass(frozen=True)
@@ -46,49 +51,83 @@ class Forest:
             walk(program, values[rows], votes[rows])
         return votes
 
+    def on_region(self, region: Region, space: Workspace) -> np.ndarray:
+        votes = np.empty((64, 64, 256), np.int32)
+        map_kernel.count_votes(self.trees.thresholds, self.trees.codes, region, space, votes)
+        return votes
+
     def arrays(self) -> dict[str, np.ndarray]:
-        return vars(self.trees) | {f"rates_{column}": own for column, own in self.rates.items()}
+        return vars(self.trees) | rate_arrays(self.rates)
 
     @classmethod
-    def read(
-        cls, path: Path, n_trees: int, n_covariates: int, levels: Mapping[int, Sequence[Any]]
+    def from_arrays(
+        cls,
+        arrays: Mapping[str, np.ndarray],
+        n_trees: int,
+        n_covariates: int,
+        levels: Mapping[int, Sequence[Any]],
     ) -> "Forest":
-        arrays = read_arrays(path, ["thresholds", "codes", *(f"rates_{key}" for key in levels)])
+        """Raises a ValueError unless the kernels can safely run on them."""
         trees = Trees(arrays["thresholds"], arrays["codes"])
-        rates = {column: arrays[f"rates_{column}"].astype(np.float32) for column in levels}
-        rates_fit = all(
-            values.shape == (len(levels[column]) + 1,) and np.isfinite(values).all()
-            for column, values in rates.items()
-        )
-        if not (rates_fit and trees.is_whole(n_trees, n_covariates)):
-            raise InputError(f"{path} does not match model.json. Restore the model, or fit again.")
-        return cls(trees, rates)
+        if not trees.is_whole(n_trees, n_covariates):
+            raise ValueError("its trees are impossible")
+        return cls(trees, rates_from(arrays, levels))
 
 
-def map_forests(
-    forests: Sequence[Forest],
-    n_trees: int,
+def map_members(
+    members: Sequence[Member],
+    full_votes: int,
     levels: Mapping[int, Sequence[Any]],
-    layers: list[np.ndarray],
+    settings: Sequence[Mapping[int, float]],
+    layers: Mapping[int, np.ndarray],
     valid: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    """Write the forests' mean and spread to the valid cells of one region's two maps."""
-    region = map_kernel.empty_region(len(layers))
-    space = map_kernel.workspace(len(layers), max(forest.largest_tree for forest in forests))
-    for place, layer in enumerate(layers):
-        if place in levels:
-            layers[place] = level_numbers(layer.ravel(), levels[place]).reshape(layer.shape)
+    """Write the members' mean and spread to the valid cells of one region's two maps.
+
+    Each covariate is in `layers`, or else in all the `settings`, which a member averages over.
+    """
+    n_covariates = len(layers) + len(settings[0])
+    region = map_kernel.empty_region(n_covariates)
+    space = map_kernel.workspace(n_covariates, max(member.largest_tree for member in members))
+    numbers = {}
+    for place in range(n_covariates):
+        layer = layers[place] if place in layers else np.zeros(valid.shape, np.float32)
+        if place in levels and place in layers:
+            numbers[place] = level_numbers(layer.ravel(), levels[place]).reshape(layer.shape)
         else:
             map_kernel.place_layer(np.require(layer, np.float32, ["C", "W"]), valid, place, region)
-    votes = np.empty((64, 64, 256), np.int32)
-    sums = np.zeros((2, *votes.shape), np.int64)
-    for forest in forests:
-        for place, rates in forest.rates.items():
-            map_kernel.place_layer(rates[layers[place]], valid, place, region)
-        map_kernel.count_votes(forest.trees.thresholds, forest.trees.codes, region, space, votes)
+    sums = np.zeros((2, 64, 64, 256))
+    for member in members:
+        for place, own in numbers.items():
+            map_kernel.place_layer(member.rates[place][own], valid, place, region)
+        votes = reduce(np.add, (_held_at(own, member, region, space) for own in settings))
         map_kernel.accumulate(votes, region.leaves, sums)
-    map_kernel.write_mean_and_spread(sums, len(forests), n_trees, valid, out)
+    map_kernel.write_mean_and_spread(sums, len(members), full_votes * len(settings), valid, out)
+
+
+def _held_at(
+    setting: Mapping[int, float], member: Member, region: Region, space: Workspace
+) -> np.ndarray:
+    """A range of one value prunes every split on it, so the cells' own values are never read."""
+    for place, value in setting.items():
+        held = member.rates[place][int(value)] if place in member.rates else value
+        region.tile_ranges[place] = region.leaf_ranges[:, place] = held
+    return member.on_region(region, space)
+
+
+def rate_arrays(rates: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:
+    return {f"rates_{column}": own for column, own in rates.items()}
+
+
+def rates_from(
+    arrays: Mapping[str, np.ndarray], levels: Mapping[int, Sequence[Any]]
+) -> dict[int, np.ndarray]:
+    rates = {column: arrays[f"rates_{column}"].astype(np.float32) for column in levels}
+    for column, own in rates.items():
+        if own.shape != (len(levels[column]) + 1,) or not np.isfinite(own).all():
+            raise ValueError("its categories do not add up")
+    return rates
 
 
 def with_rates(values: np.ndarray, rates: Mapping[int, np.ndarray]) -> np.ndarray:

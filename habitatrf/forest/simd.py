@@ -76,6 +76,21 @@ def add_bits_64(_: Any, counters: Any, offset: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def add_where_64(_: Any, sums: Any, offset: Any, bits: Any, number: Any) -> Any:
+    """Add `number` to those of 64 int32 sums whose bit is set."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = _pointer(context, builder, signature, args, 0, ir.VectorType(_INT32, 64))
+        chosen = builder.bitcast(args[2], ir.VectorType(ir.IntType(1), 64))
+        before = builder.load(pointer, align=4)
+        after = builder.add(before, _repeat(builder, args[3], 64))
+        builder.store(builder.select(chosen, after, before), pointer, align=4)
+        return context.get_dummy_value()
+
+    return types.void(sums, offset, types.uint64, types.int32), generate
+
+
+@intrinsic
 def count_bits(_: Any, bits: Any) -> Any:
     return types.int64(types.uint64), lambda context, builder, _, args: builder.ctpop(args[0])
 

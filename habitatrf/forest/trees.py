@@ -36,11 +36,7 @@ class Trees:
         if not splits.any():
             return cls(np.zeros(1, np.float32), np.array([sides[0] << 2 | sides[0]], np.uint16))
         codes = tree.feature << 4 | sides[tree.children_left] << 2 | sides[tree.children_right]
-        # scikit-learn compares float32 values with float64 thresholds, so these round down.
-        exact = tree.threshold[splits]
-        rounded = exact.astype(np.float32)
-        rounded = np.where(rounded > exact, np.nextafter(rounded, np.float32(-np.inf)), rounded)
-        return cls(rounded, codes[splits].astype(np.uint16))
+        return cls(rounded_down(tree.threshold[splits]), codes[splits].astype(np.uint16))
 
     def is_whole(self, n_trees: int, n_covariates: int) -> bool:
         """Whether the kernels can safely run on these arrays."""
@@ -50,6 +46,12 @@ class Trees:
             and bool(np.isfinite(self.thresholds).all())
             and _count_trees(self.codes, n_covariates) == n_trees
         )
+
+
+def rounded_down(thresholds: np.ndarray) -> np.ndarray:
+    """As float32. scikit-learn compares float32 values with float64 thresholds."""
+    rounded = thresholds.astype(np.float32)
+    return np.where(rounded > thresholds, np.nextafter(rounded, np.float32(-np.inf)), rounded)
 
 
 @inlined

@@ -1,4 +1,4 @@
-"""Accumulated local effects (Apley and Zhu 2020), on the probability scale."""
+"""Accumulated local effects (Apley and Zhu 2020), on the scale of the predictions."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -20,7 +20,7 @@ def local_effects(
     max_rows: int = MAX_ROWS,
     random_state: int = 0,
 ) -> pd.DataFrame:
-    """How the probability moves along each covariate, about its mean over the rows of `X`.
+    """How the prediction moves along each covariate, about its mean over the rows of `X`.
 
     Each row is moved only across its own step of a covariate, so the model is never asked about
     mixtures that the sea does not have.

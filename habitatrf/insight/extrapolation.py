@@ -1,6 +1,7 @@
 """Where the map leaves the conditions that were sampled: MESS (Elith et al. 2010)."""
 
 import uuid
+from collections.abc import Collection
 from dataclasses import dataclass
 from typing import Any
 
@@ -17,8 +18,7 @@ from habitatrf.insight.mess_kernel import (
     lower_to_bound,
 )
 from habitatrf.io.raster.legend import Legend
-from habitatrf.io.store.stack import DOMAIN
-from habitatrf.models.prediction import covariate_layers
+from habitatrf.models.prediction import covariate_layers, domain_of
 from habitatrf.models.protocol import HabitatModel, encoded_rows
 from habitatrf.tasks import share
 
@@ -31,7 +31,9 @@ _COLOURS = (
 _CELLS_AT_ONCE = 1 << 15  # their scores stay in the processor's cache
 
 
-def extrapolation_map(model: HabitatModel, X: Any, stack: xr.Dataset) -> xr.Dataset:
+def extrapolation_map(
+    model: HabitatModel, X: Any, stack: xr.Dataset, *, conditions: Collection[str] = ()
+) -> xr.Dataset:
     """Map how like the samples each cell is, lazily.
 
     A covariate scores 100 at the samples' median and 0 at the ends of their range. Beyond them it
@@ -45,6 +47,8 @@ def extrapolation_map(model: HabitatModel, X: Any, stack: xr.Dataset) -> xr.Data
         The samples' covariates.
     stack : Dataset
         The layers.
+    conditions : list of str, optional
+        Columns that are no layers, which are left out.
 
     Returns
     -------
@@ -52,15 +56,14 @@ def extrapolation_map(model: HabitatModel, X: Any, stack: xr.Dataset) -> xr.Data
         `mess`, the lowest score, and `mess_covariate`, which numbers the covariate that has it,
         from 1. Cells that `predict_map` leaves empty are NaN and 0.
     """
-    layers, values = covariate_layers(model, stack), encoded_rows(model, X)
-    frame, names = Frame.of(layers[0]), model.covariates
+    layers, values = covariate_layers(model, stack, conditions), encoded_rows(model, X)
+    frame, names = Frame.of(layers[0]), [str(layer.name) for layer in layers]
     references = [
-        _reference(column, model.categories.get(name))
-        for name, column in zip(names, values.T, strict=True)
+        _reference(values[:, model.covariates.index(name)], model.categories.get(name))
+        for name in names
     ]
     chunks = layers[0].chunks or da.core.normalize_chunks(frame.chunks, frame.shape)
-    masked = DOMAIN in stack and DOMAIN not in names
-    domain = stack[DOMAIN].transpose("y", "x").data if masked else da.ones(frame.shape, dtype=bool)
+    domain = domain_of(stack, layers, None)
     arrays = [da.asarray(data).rechunk(chunks) for data in (domain, *(x.data for x in layers))]
     pairs = da.map_blocks(
         _compare_chunk,

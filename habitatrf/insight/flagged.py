@@ -16,14 +16,14 @@ _AREA_UNIT = 1e-2  # m². Sums of whole units are exact, so they do not depend o
 
 
 def flagged_areas(
-    extrapolation: xr.Dataset, strata: xr.DataArray, table: pd.DataFrame
+    extrapolation: xr.Dataset | xr.DataArray, strata: xr.DataArray, table: pd.DataFrame
 ) -> pd.DataFrame:
-    """The true area of each stratum in which MESS is negative. It takes one pass over the maps.
+    """The true area of each stratum where MESS is negative, or dissimilarity is above 1.
 
     Parameters
     ----------
-    extrapolation : Dataset
-        From `extrapolation_map`.
+    extrapolation : Dataset or DataArray
+        From `extrapolation_map` or `applicability_map`.
     strata : DataArray
         A map of the strata's codes, on the same frame.
     table : DataFrame
@@ -32,8 +32,12 @@ def flagged_areas(
     Returns
     -------
     DataFrame
-        Those three columns, with `flagged_km2`, `flagged_share` and `main_covariate`.
+        Those three columns, with `flagged_km2`, `flagged_share` and, for MESS, `main_covariate`.
     """
+    if isinstance(extrapolation, xr.DataArray):
+        cause = xr.ones_like(extrapolation, np.uint8).assign_attrs(class_names=[""])
+        maps = xr.Dataset({"mess": 1 - extrapolation, "mess_covariate": cause})
+        return flagged_areas(maps, strata, table).drop(columns="main_covariate")
     frame, responsible = Frame.of(extrapolation), extrapolation["mess_covariate"]
     if not frame.holds(strata):
         raise InputError("The strata must be on the extrapolation map's frame.")

@@ -1,7 +1,8 @@
 """Held-out permutation importance."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,6 @@ from habitatrf.errors import InputError, require_at_least
 from habitatrf.forest.member import Member
 from habitatrf.insight.probing import MAX_ROWS, at_most, probe_forests, spread_over_forests
 from habitatrf.models.protocol import HabitatModel, encoded_rows
-from habitatrf.models.scores import auc
 
 _MOST_SHUFFLES = 5
 _OTHER_ROWS = "Importance needs the rows that the model was fitted to, in the same order."
@@ -19,7 +19,9 @@ _OTHER_ROWS = "Importance needs the rows that the model was fitted to, in the sa
 def permutation_importance(
     model: HabitatModel, X: Any, *, max_rows: int = MAX_ROWS, random_state: int = 0
 ) -> pd.DataFrame:
-    """How far each forest's held-out AUC falls when one covariate is shuffled.
+    """How far each member's held-out score falls when one covariate is shuffled.
+
+    The score is the AUC of a presence model, and the deviance explained by a density model.
 
     Parameters
     ----------
@@ -51,8 +53,8 @@ def permutation_importance(
     values = encoded_rows(model, X)
     if len(values) != len(model.folds_):
         raise InputError(f"X has {len(values):,} rows, not {len(model.folds_):,}. {_OTHER_ROWS}")
-    held_out_votes = np.round(model.held_out * model.full_votes)
-    probe = _Shuffling(model.folds_, model.observed, held_out_votes, max_rows, random_state)
+    held_out = _HeldOut(model.folds_, model.observed, model.weights, model.held_out)
+    probe = _Shuffling(held_out, model._skill, model.full_votes, max_rows, random_state)
     falls = np.array(probe_forests(probe, model, values, "Shuffling the covariates"))
     falls = falls[np.isfinite(falls).all(axis=1)]
     if not len(falls):
@@ -70,25 +72,37 @@ def permutation_importance(
     return table.sort_values("importance", ascending=False, kind="stable", ignore_index=True)
 
 
+class _HeldOut(NamedTuple):
+    folds: np.ndarray
+    observed: np.ndarray
+    weights: np.ndarray
+    predicted: np.ndarray
+
+
 @dataclass(frozen=True)
 class _Shuffling:
-    folds: np.ndarray
-    presence: np.ndarray
-    held_out_votes: np.ndarray
+    rows: _HeldOut
+    skill: Callable[[np.ndarray, np.ndarray, np.ndarray], float]
+    full_votes: int
     max_rows: int
     seed: int
 
     def __call__(self, forest: Member, number: int, values: np.ndarray) -> np.ndarray:
-        """The fall in AUC for each covariate."""
+        """The fall in skill for each covariate."""
         random = np.random.default_rng([self.seed, number])
-        fold = np.flatnonzero(self.folds == number)
-        by_class = [fold[self.presence[fold] == label] for label in (0, 1)]
-        rows = np.concatenate([at_most(self.max_rows // 2, own, random) for own in by_class])
-        votes = forest.votes(values[rows])
-        if not np.array_equal(votes, self.held_out_votes[rows]):
-            raise InputError(f"X does not give the model's held-out probabilities. {_OTHER_ROWS}")
+        fold = np.flatnonzero(self.rows.folds == number)
+        by_class = [fold[(self.rows.observed[fold] > 0) == label] for label in (False, True)]
+        drawn = [at_most(self.max_rows // 2, own, random) for own in by_class]
+        rows = np.concatenate(drawn)
+        predicted = forest.votes(values[rows]) / self.full_votes
+        # Not exactly: another processor may round an exponential the other way.
+        if not np.allclose(predicted, self.rows.predicted[rows], rtol=1e-5, atol=0):
+            raise InputError(f"X does not give the model's held-out predictions. {_OTHER_ROWS}")
 
-        n_covariates, presence = values.shape[1], self.presence[rows]
+        sizes = np.array([len(own) for own in drawn])
+        stands_for = np.repeat([len(own) for own in by_class] / np.maximum(sizes, 1), sizes)
+        seen = self.rows.observed[rows], self.rows.weights[rows] * stands_for
+        n_covariates = values.shape[1]
         shuffles = min(_MOST_SHUFFLES, self.max_rows // len(rows))
         altered = np.tile(values[rows], (n_covariates, shuffles, 1, 1))
         for place, shuffle in np.ndindex(n_covariates, shuffles):
@@ -96,5 +110,6 @@ class _Shuffling:
             donors = random.choice(fold, len(rows), replace=False)
             altered[place, shuffle, :, place] = values[donors, place]
         shuffled = forest.votes(altered.reshape(-1, n_covariates)).reshape(-1, len(rows))
-        falls = auc(votes, presence) - np.array([auc(again, presence) for again in shuffled])
+        skills = [self.skill(again / self.full_votes, *seen) for again in shuffled]
+        falls = self.skill(predicted, *seen) - np.array(skills)
         return falls.reshape(n_covariates, shuffles).mean(axis=1)

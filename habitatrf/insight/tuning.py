@@ -1,6 +1,6 @@
-"""Tuning the number of trees and of covariates per node, on a single forest."""
+"""Comparing models, and tuning a single forest's trees and covariates per node."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -12,6 +12,7 @@ from habitatrf.errors import InputError, require_at_least
 from habitatrf.forest.fitting import Plan, fit_forests
 from habitatrf.models.encoding import as_table, encode, find_levels
 from habitatrf.models.folds import deal_folds, group_rows
+from habitatrf.models.protocol import HabitatModel
 from habitatrf.models.scores import score
 from habitatrf.progress import progress_bar, show_progress
 
@@ -37,6 +38,39 @@ class Tuning:
     curves: pd.DataFrame
     max_features: int
     n_trees: int
+
+
+def compare_models(models: Mapping[str, HabitatModel]) -> pd.DataFrame:
+    """The held-out scores of models that were fitted to the same samples and folds.
+
+    Models share their folds if they have the same rows, groups, number of folds and seed.
+
+    Parameters
+    ----------
+    models : dict
+        Fitted models of one kind, by any names. Their covariates may differ.
+
+    Returns
+    -------
+    DataFrame
+        Each `candidate` with its pooled scores. `gain` is its mean lead over the first one, fold
+        by fold, in AUC or deviance explained. A gain under twice its `gain_se` may be chance.
+    """
+    if not models:
+        raise InputError("`models` is empty. Give fitted models, by name.")
+    first, rows = next(iter(models.values())), []
+    for name, model in models.items():
+        same = np.array_equal(model.folds_, first.folds_)
+        if not (same and np.array_equal(model.observed, first.observed)):
+            raise InputError(
+                f"{name} has other samples or folds than {next(iter(models))}. Fit them all to "
+                "the same rows and groups, with one `random_state` and number of folds."
+            )
+        metrics = model.metrics_
+        gains = (metrics - first.metrics_)[model.skill_name].drop("pooled")
+        pooled = metrics.loc["pooled"].drop("n")
+        rows.append({"candidate": name, **pooled, "gain": gains.mean(), "gain_se": gains.sem()})
+    return pd.DataFrame(rows)
 
 
 def tune_forest(

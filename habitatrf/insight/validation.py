@@ -1,4 +1,4 @@
-"""Tables that test a model's samples and its held-out probabilities."""
+"""Tables that test a model's samples and its held-out predictions."""
 
 from itertools import combinations
 
@@ -8,9 +8,11 @@ from numpy.typing import ArrayLike
 from scipy.stats import binomtest
 
 from habitatrf.errors import InputError
+from habitatrf.models.protocol import HabitatModel
 from habitatrf.models.scores import score
 
 STRONG_CORRELATION = 0.7
+MOST_LEVELS = 30  # a condition with more different numbers is a measurement
 
 
 def scores_by_group(probability: ArrayLike, presence: ArrayLike, groups: ArrayLike) -> pd.DataFrame:
@@ -79,6 +81,71 @@ def reliability(probability: ArrayLike, presence: ArrayLike) -> pd.DataFrame:
         interval = test.proportion_ci(method="wilson")
         rows.append((test.n, probability[own].mean(), test.statistic, *interval))
     return pd.DataFrame(rows, columns=["n", "probability", "observed", "lower", "upper"])
+
+
+def held_out_scores(model: HabitatModel, by: ArrayLike) -> pd.DataFrame:
+    """A model's held-out scores within each gear, year or other group of its samples.
+
+    A pooled score also rewards telling the groups apart, which is no skill at mapping.
+
+    Parameters
+    ----------
+    model : HabitatModel
+        A fitted model.
+    by : array-like
+        A label for each row that it was fitted to.
+
+    Returns
+    -------
+    DataFrame
+        Each `group`, with the columns of the model's `metrics_`.
+    """
+    if np.shape(by) != model.folds_.shape:
+        raise InputError(f"`by` must give one label for each of the {len(model.folds_):,} rows.")
+    numbers, labels = pd.factorize(pd.Series(by), sort=True, use_na_sentinel=False)
+    scores = [model._scores(numbers == number) for number in range(len(labels))]
+    return pd.DataFrame(scores, pd.Index(labels, name="group")).reset_index()
+
+
+def observed_by_decile(model: HabitatModel) -> pd.DataFrame:
+    """What was seen in each tenth of the held-out predictions, weighted by effort.
+
+    Parameters
+    ----------
+    model : HabitatModel
+        A fitted model.
+
+    Returns
+    -------
+    DataFrame
+        For each `decile`, from the lowest: `n`, the mean `predicted` and `observed`, and
+        `observed_over_predicted`. Equal predictions share a decile.
+    """
+    amounts = {"predicted": model.held_out, "observed": model.observed, "weight": 1}
+    tenths = (
+        pd.DataFrame(amounts)
+        .mul(model.weights, axis=0)
+        .groupby(quantile_groups(model.held_out, 10))
+    )
+    sums = tenths.sum()
+    table = sums.div(sums.pop("weight"), axis=0)
+    table.insert(0, "n", tenths.size())
+    table["observed_over_predicted"] = table["observed"] / table["predicted"]
+    return table.rename_axis("decile").reset_index()
+
+
+def quantile_groups(values: np.ndarray, count: int) -> np.ndarray:
+    """From 1 to `count`."""
+    return np.searchsorted(np.quantile(values, np.arange(1, count) / count), values) + 1
+
+
+def condition_groups(column: pd.Series) -> pd.Series:
+    """The column's own values; or, for a measurement, the range of each one's quarter."""
+    if not pd.api.types.is_numeric_dtype(column) or column.nunique() <= MOST_LEVELS:
+        return column
+    quarters = column.groupby(quantile_groups(column.to_numpy(), 4))
+    names = [f"{own.min():g} to {own.max():g}" for _, own in quarters]
+    return pd.Series(pd.Categorical.from_codes(quarters.ngroup(), names), column.index)
 
 
 def correlated_covariates(covariates: pd.DataFrame) -> pd.DataFrame:

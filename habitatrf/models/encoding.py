@@ -8,8 +8,9 @@ import pandas as pd
 from scipy import sparse
 from sklearn.utils import column_or_1d
 
-from habitatrf.errors import InputError, listing, suggest, warn
+from habitatrf.errors import InputError, listing, require_choice, suggest, warn
 from habitatrf.forest.categories import level_numbers, levels_of
+from habitatrf.forest.trees import MOST_COVARIATES
 from habitatrf.tables.columns import name_rows
 
 
@@ -27,6 +28,8 @@ def as_table(covariates: Any) -> pd.DataFrame:
         raise InputError(
             f"X has 0 feature(s) (shape={covariates.shape}) while a minimum of 1 is required."
         )
+    if covariates.shape[1] > MOST_COVARIATES:
+        raise InputError(f"X has {covariates.shape[1]} columns; use at most {MOST_COVARIATES}.")
     if not len(covariates) or covariates.columns.has_duplicates:
         raise InputError(
             f"X of shape {covariates.shape} needs rows, and columns that differ in name."
@@ -47,6 +50,14 @@ def as_column(response: Any) -> np.ndarray:
     if not values.ndim:
         raise InputError(f"y should be a 1d array, with a value for each row, not {response!r}.")
     return column_or_1d(values, warn=True) if values.shape[1:] == (1,) else values.ravel()
+
+
+def require_learners(learners: Sequence[str], choices: Sequence[str]) -> list[str]:
+    """Each of them once, in the order of `choices`."""
+    given = [learners] if isinstance(learners, str) else list(learners)
+    for name in given or [""]:
+        require_choice("learners", name, choices)
+    return [name for name in choices if name in given]
 
 
 def find_levels(

@@ -36,6 +36,15 @@ def spatial_blocks(points: gpd.GeoDataFrame | gpd.GeoSeries, km: float) -> np.nd
     """
     if not 0 < km < np.inf:
         raise InputError(f"km = {km!r} must be a positive number of kilometres.")
+    longitude, latitude = degrees_of(points)
+    side = km * 1000 / METRES_PER_DEGREE
+    band = np.floor(latitude / side)
+    narrowing = np.cos(np.radians(np.clip((band + 0.5) * side, -90, 90)))
+    column = np.floor(longitude % 360 * narrowing / side)
+    return pd.MultiIndex.from_arrays([band, column]).factorize()[0]
+
+
+def degrees_of(points: gpd.GeoDataFrame | gpd.GeoSeries) -> tuple[np.ndarray, np.ndarray]:
     if points.crs is None:
         raise InputError("The points have no CRS. Set it with .set_crs().")
     degrees = points.geometry.to_crs("EPSG:4326")
@@ -44,11 +53,7 @@ def spatial_blocks(points: gpd.GeoDataFrame | gpd.GeoSeries, km: float) -> np.nd
         raise InputError(
             f"Points {listing(np.flatnonzero(unplaced) + 1)} have no coordinates. Drop them."
         )
-    side = km * 1000 / METRES_PER_DEGREE
-    band = np.floor(latitude / side)
-    narrowing = np.cos(np.radians(np.clip((band + 0.5) * side, -90, 90)))
-    column = np.floor(longitude % 360 * narrowing / side)
-    return pd.MultiIndex.from_arrays([band, column]).factorize()[0]
+    return longitude, latitude
 
 
 def as_seed(random_state: Any) -> int:
@@ -81,16 +86,20 @@ def group_rows(values: np.ndarray, groups: ArrayLike | None, n_folds: int) -> np
 
 
 def deal_folds(
-    presence: np.ndarray, groups: np.ndarray, n_folds: int, random: np.random.Generator
+    presence: np.ndarray,
+    groups: np.ndarray,
+    n_folds: int,
+    random: np.random.Generator,
+    option: str = "n_forests",
 ) -> np.ndarray:
     """Each row's fold: groups stay whole, and each class is spread as evenly as they allow."""
     sizes = np.stack([np.bincount(groups, presence == label) for label in (0, 1)], axis=1)
     if len(sizes) < n_folds:
         raise InputError(
-            f"{len(sizes)} sites cannot fill n_forests = {n_folds} folds. Add data or lower "
-            "n_forests."
+            f"{len(groups):,} sample(s) at {len(sizes)} sites cannot fill {option} = {n_folds} "
+            f"folds. Add data or lower {option}."
         )
-    shares = sizes / sizes.sum(axis=0)
+    shares = sizes / np.maximum(sizes.sum(axis=0), 1)
     order = random.permutation(len(sizes))
     order = order[np.argsort(-shares[order].sum(axis=1), kind="stable")]
     loads, fold_of = np.zeros((n_folds, 2)), np.empty(len(sizes), np.int32)

@@ -4,10 +4,11 @@ from pathlib import Path
 
 from habitatrf.io.files import PathLike
 from habitatrf.models import storage
+from habitatrf.models.density import DensityModel
 from habitatrf.models.presence import EnsembleForest
 from habitatrf.models.protocol import HabitatModel
 
-KINDS: list[type[HabitatModel]] = [EnsembleForest]
+KINDS: list[type[HabitatModel]] = [EnsembleForest, DensityModel]
 
 
 def load_model(path: PathLike) -> HabitatModel:

@@ -2,90 +2,135 @@
 
 import copy
 import uuid
+from collections.abc import Callable, Collection, Mapping
+from functools import partial
+from typing import Any
 
 import dask.array as da
 import numpy as np
 import xarray as xr
+from sklearn.utils.validation import check_is_fitted
 
 from habitatrf.errors import InputError, suggest
 from habitatrf.forest.map_kernel import REGION
 from habitatrf.io.store.stack import DOMAIN
+from habitatrf.models.any_estimator import map_names, predict_cells
+from habitatrf.models.conditions import combinations, encoded_setting
 from habitatrf.models.protocol import HabitatModel
 from habitatrf.tasks import share
 
 
 def predict_map(
-    model: HabitatModel, stack: xr.Dataset, *, domain: xr.DataArray | None = None
+    model: Any,
+    stack: xr.Dataset,
+    *,
+    domain: xr.DataArray | None = None,
+    conditions: Mapping[str, Any] | None = None,
 ) -> xr.Dataset:
     """Map a fitted model, lazily.
 
     Parameters
     ----------
-    model : HabitatModel
+    model : EnsembleForest, DensityModel, or any scikit-learn estimator or pipeline
         Fitted to a DataFrame whose columns are named as the layers are.
     stack : Dataset
         The layers. A cell is NaN where any that the model needs is missing.
     domain : DataArray, optional
         Cells where it is false are NaN. By default, the stack's layer "domain", if it has one.
+    conditions : dict, optional
+        A value for each column that is no layer, such as `{"gear": "trawl"}`. A list gives the
+        mean of the maps at its values, and "average" lists all the categories of a habitatrf
+        model. Each combination takes as long as a map.
 
     Returns
     -------
     Dataset
-        `probability`, the mean over forests, and `probability_sd`, their sample standard
-        deviation. That spread shows stability, and is no confidence interval.
+        `probability` or `density`, the mean over members, and `probability_sd` or `density_sd`,
+        their sample standard deviation. That shows stability, and is no confidence interval.
+        Another estimator gives `probability` for the greater of two classes, `probability_NAME`
+        for each of more, or else `prediction`.
     """
-    layers = covariate_layers(model, stack)
-    if domain is None and DOMAIN in stack and DOMAIN not in model.covariates:
-        domain = stack[DOMAIN]
+    conditions, own = conditions or {}, isinstance(model, HabitatModel)
+    layers = covariate_layers(model, stack, conditions)
+    settings = combinations(conditions, _names_of(model), model.categories if own else {})
+    # Copied, so that fitting the model again does not change a lazy map.
+    if own:
+        names = [model.quantity, f"{model.quantity}_sd"]
+        encoded = [encoded_setting(model, setting) for setting in settings]
+        predict = partial(copy.copy(model)._predict_block, encoded)
+    else:
+        names, predict = map_names(model), partial(predict_cells, copy.deepcopy(model), settings)
     template = layers[0]
-    chunks = template.chunks or da.core.normalize_chunks(REGION, template.shape)
-    mask = (
-        da.ones(template.shape, dtype=bool, chunks=chunks)
-        if domain is None
-        else _aligned(domain, template).data
-    )
-    both = da.map_blocks(
-        _predict_chunk,
-        share(copy.copy(model)),  # fitting it again must not change a lazy map
-        *(da.asarray(data).rechunk(chunks) for data in (mask, *(layer.data for layer in layers))),
-        new_axis=0,
-        chunks=((2,), *chunks),
-        meta=np.empty((0, 0, 0), np.float32),
-        name=f"predict-{uuid.uuid4().hex}",
-    )
-    attrs = {"units": "1"}
+    maps = map_cells(predict, len(names), layers, domain_of(stack, layers, domain), "predict")
+    attrs = {"units": "1"} if names[0].startswith("probability") else {}
     if template.rio.grid_mapping in stack.coords:
         attrs["grid_mapping"] = template.rio.grid_mapping
-    maps = {model.quantity: both[0], f"{model.quantity}_sd": both[1]}
     return xr.Dataset(
-        {name: (template.dims, data, attrs) for name, data in maps.items()}, template.coords
+        {name: (template.dims, maps[place], attrs) for place, name in enumerate(names)},
+        template.coords,
     )
 
 
-def covariate_layers(model: HabitatModel, stack: xr.Dataset) -> list[xr.DataArray]:
-    """The stack's layers in the model's order, each as (y, x)."""
-    if not isinstance(model.covariates[0], str):
-        raise InputError(
-            "The model's covariates have no names. Fit it to a DataFrame with the layers' names."
-        )
+def covariate_layers(
+    model: Any, stack: xr.Dataset, conditions: Collection[str] = ()
+) -> list[xr.DataArray]:
+    """The stack's layers in the model's order, each as (y, x). Conditions need none."""
+    categories = model.categories if isinstance(model, HabitatModel) else {}
     layers = []
-    for name in model.covariates:
+    for name in (name for name in _names_of(model) if name not in conditions):
         if name not in stack.data_vars:
             raise InputError(
                 f"The stack has no layer {name!r}, which the model needs. "
-                f"{suggest(name, stack.data_vars)}"
+                f"{suggest(name, stack.data_vars)} If it is a condition, such as the gear, give "
+                "its value in `conditions`."
             )
         if stack[name].ndim != 2:
             raise InputError(
                 f"The layer {name} has dimensions {stack[name].dims}. Give y and x only."
             )
-        if name in model.categories and isinstance(model.categories[name][0], str):
+        if name in categories and isinstance(categories[name][0], str):
             raise InputError(
                 f"The model knows {name} by text labels. Fit it to the layer's numeric codes."
             )
         layers.append(stack[name])
+    if not layers:
+        raise InputError("Every covariate is in `conditions`, which leaves nothing to map.")
     first = layers[0].transpose("y", "x") if set(layers[0].dims) == {"x", "y"} else layers[0]
     return [_aligned(layer, first) for layer in layers]
+
+
+def domain_of(stack: xr.Dataset, layers: list[xr.DataArray], domain: xr.DataArray | None) -> Any:
+    """An array that is above zero where to map."""
+    if domain is None and DOMAIN in stack and DOMAIN not in [layer.name for layer in layers]:
+        domain = stack[DOMAIN]
+    if domain is None:
+        return da.ones(layers[0].shape, dtype=bool, chunks=layers[0].chunks or REGION)
+    return _aligned(domain, layers[0]).data
+
+
+def map_cells(
+    function: Callable[..., None], n_maps: int, layers: list[xr.DataArray], domain: Any, name: str
+) -> da.Array:
+    """Lazy float32 (map, y, x). `function(layers by name, valid, out)` fills each region."""
+    chunks = layers[0].chunks or da.core.normalize_chunks(REGION, layers[0].shape)
+    return da.map_blocks(
+        partial(_map_chunk, n_maps, [str(layer.name) for layer in layers]),
+        share(function),
+        *(da.asarray(data).rechunk(chunks) for data in (domain, *(own.data for own in layers))),
+        new_axis=0,
+        chunks=((n_maps,), *chunks),
+        meta=np.empty((0, 0, 0), np.float32),
+        name=f"{name}-{uuid.uuid4().hex}",
+    )
+
+
+def _names_of(model: Any) -> list[str]:
+    if not hasattr(model, "feature_names_in_"):
+        check_is_fitted(model)
+        raise InputError(
+            "The model's covariates have no names. Fit it to a DataFrame with the layers' names."
+        )
+    return list(model.feature_names_in_)
 
 
 def _aligned(layer: xr.DataArray, template: xr.DataArray) -> xr.DataArray:
@@ -97,14 +142,21 @@ def _aligned(layer: xr.DataArray, template: xr.DataArray) -> xr.DataArray:
         ) from None
 
 
-def _predict_chunk(model: HabitatModel, domain: np.ndarray, *layers: np.ndarray) -> np.ndarray:
-    out = np.full((2, *domain.shape), np.nan, np.float32)
+def _map_chunk(
+    n_maps: int,
+    names: list[str],
+    function: Callable[..., None],
+    domain: np.ndarray,
+    *layers: np.ndarray,
+) -> np.ndarray:
+    out = np.full((n_maps, *domain.shape), np.nan, np.float32)
     for top in range(0, domain.shape[0], REGION):
         for left in range(0, domain.shape[1], REGION):
             window = np.s_[top : top + REGION, left : left + REGION]
             valid = np.ascontiguousarray(domain[window] > 0)
-            for layer in layers:
-                valid &= np.isfinite(layer[window])
+            parts = {name: layer[window] for name, layer in zip(names, layers, strict=True)}
+            for part in parts.values():
+                valid &= np.isfinite(part)
             if valid.any():
-                model._predict_block([layer[window] for layer in layers], valid, out[:, *window])
+                function(parts, valid, out[:, *window])
     return out

@@ -1,6 +1,8 @@
 """The ensemble of balanced random forests."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from functools import partial
 from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 
@@ -9,22 +11,25 @@ import pandas as pd
 from annotated_types import Ge
 from numpy.typing import ArrayLike
 from sklearn.base import ClassifierMixin
-from sklearn.utils.validation import check_is_fitted
 
 from habitatrf.errors import InputError, listing, note, require_at_least, require_choice
+from habitatrf.forest.blend import Blend
 from habitatrf.forest.fitting import Plan, fit_forests
 from habitatrf.forest.growing import GROWERS
-from habitatrf.forest.member import Forest, map_forests
-from habitatrf.forest.trees import MOST_COVARIATES
+from habitatrf.forest.learners import MIN_LEAF, N_ROUNDS, boost, grow_extra_trees
+from habitatrf.forest.member import Forest, with_rates
+from habitatrf.forest.rules import LOGIT, Rules
 from habitatrf.io.files import PathLike
-from habitatrf.io.store.arrays import read_arrays
-from habitatrf.models.encoding import as_column, as_table, encode, find_levels
+from habitatrf.models.calibration import fit_curve
+from habitatrf.models.encoding import as_column, as_table, encode, find_levels, require_learners
 from habitatrf.models.folds import as_seed, check_folds, deal_folds, group_rows
 from habitatrf.models.protocol import HabitatModel
 from habitatrf.models.samples import Samples
-from habitatrf.models.scores import score
-from habitatrf.models.storage import Contents
+from habitatrf.models.scores import auc, score
+from habitatrf.models.storage import Contents, read_held_out, read_members
 
+_LEARNERS = ("forest", "extra_trees", "boosting")
+_MOST_EXTRA_TREES = 100
 _HELD_OUT = ("oof_probability", "folds", "presence")
 
 
@@ -32,7 +37,8 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
     """k random forests, each trained on k - 1 folds and scored on the one it never saw.
 
     A forest's probability is the share of its trees that vote presence, and the ensemble's is
-    the mean over forests. Bags are balanced, so it ranks places; it is no calibrated frequency.
+    the mean over forests. Bags are balanced, so it ranks places; it is no frequency unless
+    you ask to `calibrate` it.
 
     Parameters
     ----------
@@ -51,6 +57,15 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
     grower : {"presorted", "scikit-learn"}, default "presorted"
         What grows the trees. "presorted" follows scikit-learn's rules, several times faster,
         with its own random draws of covariates. "scikit-learn" is DecisionTreeClassifier itself.
+    min_leaf : int, optional
+        The fewest rows in a leaf. By default 1 in the forest, which is then fully grown, and 5 in
+        extra trees. Five often scores better, and gives far smaller trees.
+    learners : list of {"forest", "extra_trees", "boosting"}, default ("forest",)
+        What each fold's probability is the mean of. Only the forest's bags are balanced. There
+        are as many extra trees as `n_trees`, up to 100.
+    calibrate : bool, default False
+        Make the probability a frequency, by a rising curve fitted to the other folds' held-out
+        scores.
     random_state : int, optional
         One seed gives the same model on any number of workers.
     n_jobs : int, optional
@@ -76,8 +91,8 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
     [1.0, 0.0]
     """
 
-    kind, quantity = "presence", "probability"
-    forests_: list[Forest]
+    kind, quantity, skill_name = "presence", "probability", "auc"
+    forests_: Sequence[Forest | Blend]
 
     def __init__(
         self,
@@ -88,6 +103,9 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
         max_per_class: Annotated[int, Ge(1)] | None = 10_000,
         categorical: Sequence[str | int] | None = None,
         grower: Literal["presorted", "scikit-learn"] = "presorted",
+        min_leaf: Annotated[int, Ge(1)] | None = None,
+        learners: Sequence[Literal["forest", "extra_trees", "boosting"]] = ("forest",),
+        calibrate: bool = False,
         random_state: int | None = None,
         n_jobs: int | None = None,
     ) -> None:
@@ -97,6 +115,9 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
         self.max_per_class = max_per_class
         self.categorical = categorical
         self.grower = grower
+        self.min_leaf = min_leaf
+        self.learners = learners
+        self.calibrate = calibrate
         self.random_state = random_state
         self.n_jobs = n_jobs
 
@@ -107,6 +128,7 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
         groups: ArrayLike | None = None,
         *,
         checkpoint: PathLike | None = None,
+        surveyed: ArrayLike | None = None,
     ) -> Self:
         """Grow the forests, and predict each row by the one that held it out.
 
@@ -114,7 +136,7 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
         ----------
         X : DataFrame or array
             A row for each sample, and a column for each covariate. To make maps, name the columns
-            as the layers are named.
+            as the layers are named. Other columns, such as the gear, are conditions.
         y : array-like
             Two classes, of which the greater is presence.
         groups : array-like, optional
@@ -123,6 +145,8 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
         checkpoint : path, optional
             A folder that keeps finished forests. A later call with the same data and seed goes
             on from them.
+        surveyed : array-like of bool, optional
+            False for presence-only and background rows, which calibration leaves out.
 
         Returns
         -------
@@ -130,7 +154,11 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
             The model itself.
         """
         table = as_table(X)
-        self._check_parameters(table.shape[1])
+        learners = require_learners(self.learners, _LEARNERS)
+        self._check_parameters(table.shape[1], learners)
+        usable = np.ones(len(table), bool) if surveyed is None else np.asarray(surveyed, bool)
+        if usable.shape != (len(table),):
+            raise InputError(f"`surveyed` must be true or false for each of {len(table):,} rows.")
         classes, presence = _two_classes(y, len(table))
         levels = find_levels(table, self.categorical)
         values = encode(table, levels)
@@ -149,10 +177,14 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
             self.max_per_class,
             seed,
             self.grower,
+            self.min_leaf or 1,
         )
-        self.forests_ = fit_forests(
-            plan, self._workers(), None if checkpoint is None else Path(checkpoint)
-        )
+        forests = []
+        if "forest" in learners:
+            kept = None if checkpoint is None else Path(checkpoint)
+            forests = fit_forests(plan, self._workers(), kept)
+        plain = learners == ["forest"] and not self.calibrate
+        self.forests_ = forests if plain else self._blends(plan, forests, learners, usable)
         self._learn_columns(table, levels)
         self.classes_, self.presence_ = classes, presence
         self.n_trees_, self.folds_ = self.n_trees, folds
@@ -161,16 +193,20 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
 
     def fit_samples(self, samples: Samples, *, checkpoint: PathLike | None = None) -> Self:
         return self.fit(
-            samples.covariates, samples.response > 0, samples.groups, checkpoint=checkpoint
+            samples.covariates,
+            samples.response > 0,
+            samples.groups,
+            checkpoint=checkpoint,
+            surveyed=samples.surveyed,
         )
 
     @property
-    def members(self) -> list[Forest]:
+    def members(self) -> Sequence[Forest | Blend]:
         return self.forests_
 
     @property
     def full_votes(self) -> int:
-        return self.n_trees_
+        return self.n_trees_ if isinstance(self.forests_[0], Forest) else 1
 
     @property
     def held_out(self) -> np.ndarray:
@@ -179,17 +215,6 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
     @property
     def observed(self) -> np.ndarray:
         return self.presence_
-
-    @property
-    def metrics_(self) -> pd.DataFrame:
-        """Held-out scores, with a row for each forest and a last one, "pooled"."""
-        check_is_fitted(self)
-        rows = {str(number + 1): self.folds_ == number for number in range(len(self.forests_))}
-        rows["pooled"] = self.folds_ >= 0
-        scores = [
-            score(self.oof_probability_[held], self.presence_[held]) for held in rows.values()
-        ]
-        return pd.DataFrame(scores, index=pd.Index(rows, name="forest"))
 
     def forest_probabilities(self, X: Any) -> np.ndarray:
         """Each forest's own probability of presence.
@@ -243,37 +268,90 @@ class EnsembleForest(ClassifierMixin, HabitatModel):
         tags.classifier_tags.multi_class = False
         return tags
 
-    def _predict_block(self, layers: list[np.ndarray], valid: np.ndarray, out: np.ndarray) -> None:
-        map_forests(self.forests_, self.n_trees_, self.levels_, layers, valid, out)
+    def _blends(
+        self, plan: Plan, forests: list[Forest], learners: list[str], surveyed: np.ndarray
+    ) -> list[Blend]:
+        rates = [plan.rates(fold) for fold in range(plan.n_forests)]
+        sizes = min(self.n_trees, _MOST_EXTRA_TREES), self.min_leaf or MIN_LEAF
+        grow = partial(_grow_rules, learners, *sizes, rates, plan.seed)
+        blends, scores = [], np.empty(len(plan.folds))
+        for fold, rules in enumerate(
+            self._for_each_fold(grow, plan.folds, plan.values, plan.presence)
+        ):
+            forest = Forest(forests[fold].trees, {}) if forests else None
+            blends.append(Blend(rates[fold], rules, forest=forest, n_trees=self.n_trees))
+        if not self.calibrate:
+            return blends
+        for fold, blend in enumerate(blends):
+            scores[plan.folds == fold] = blend.votes(plan.values[plan.folds == fold])
+        others = [surveyed & (plan.folds != fold) for fold in range(plan.n_forests)]
+        return [
+            replace(blend, curve=fit_curve(scores[rows], plan.presence[rows]))
+            for blend, rows in zip(blends, others, strict=True)
+        ]
+
+    @staticmethod
+    def _skill(predicted: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> float:
+        return auc(predicted, observed)
+
+    def _scores(self, rows: np.ndarray) -> dict[str, float]:
+        return score(self.held_out[rows], self.observed[rows])
 
     def _stored(self) -> Contents:
         files = {f"forest_{number}": own.arrays() for number, own in enumerate(self.forests_, 1)}
-        entries = {"n_forests": len(files), "n_trees": self.n_trees_, "classes": self.classes_}
+        entries = {
+            "n_forests": len(files),
+            "n_trees": self.n_trees_,
+            "classes": self.classes_,
+            "blended": isinstance(self.forests_[0], Blend),
+        }
         return entries, {**files, "held_out": {key: getattr(self, f"{key}_") for key in _HELD_OUT}}
 
     def _restore(self, description: dict[str, Any], folder: Path) -> None:
         self.n_trees_, self.classes_ = description["n_trees"], np.array(description["classes"])
-        if min(description["n_forests"], self.n_trees_) < 1 or len(self.classes_) != 2:
+        if self.n_trees_ < 1 or len(self.classes_) != 2:
             raise ValueError("it has no trees or classes")
-        for key, values in read_arrays(folder / "held_out.npz", _HELD_OUT).items():
-            setattr(self, f"{key}_", values)
-        shape = self.n_trees_, self.n_features_in_, self.levels_
-        self.forests_ = [
-            Forest.read(folder / f"forest_{number + 1}.npz", *shape)
-            for number in range(description["n_forests"])
-        ]
+        read_held_out(self, folder, _HELD_OUT)
+        member = Blend if description.get("blended") else Forest
+        self.forests_ = read_members(
+            folder,
+            "forest",
+            description["n_forests"],
+            lambda own: member.from_arrays(own, self.n_trees_, self.n_features_in_, self.levels_),
+        )
 
-    def _check_parameters(self, n_covariates: int) -> None:
+    def _check_parameters(self, n_covariates: int, learners: list[str]) -> None:
         require_choice("grower", self.grower, GROWERS)
         require_at_least("n_forests", self.n_forests, 2)
         require_at_least("n_trees", self.n_trees, 1)
         require_at_least("max_features", self.max_features, 1)
-        if self.max_per_class is not None:
-            require_at_least("max_per_class", self.max_per_class, 1)
-        if n_covariates > MOST_COVARIATES:
-            raise InputError(f"X has {n_covariates} columns; use at most {MOST_COVARIATES}.")
-        if self.max_features > n_covariates:
+        for name in ("max_per_class", "min_leaf"):
+            if getattr(self, name) is not None:
+                require_at_least(name, getattr(self, name), 1)
+        if self.max_features > n_covariates and "forest" in learners:
             note(f"There are only {n_covariates} covariates, so each split tries them all.")
+
+
+def _grow_rules(
+    learners: list[str],
+    n_trees: int,
+    min_leaf: int,
+    rates: list[dict[int, np.ndarray]],
+    seed: int,
+    fold: int,
+    values: np.ndarray,
+    presence: np.ndarray,
+) -> dict[str, Rules]:
+    rows, rules = (
+        (with_rates(values, rates[fold]), presence.astype(float), np.ones(len(values))),
+        {},
+    )
+    if "extra_trees" in learners:
+        random = np.random.default_rng([seed, fold])
+        rules["extra_trees"] = grow_extra_trees(*rows, n_trees, min_leaf, random)
+    if "boosting" in learners:
+        rules["boosting"] = boost(*rows, LOGIT, N_ROUNDS, {})[0]
+    return rules
 
 
 def _two_classes(labels: ArrayLike, n_rows: int) -> tuple[np.ndarray, np.ndarray]:

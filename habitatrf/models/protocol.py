@@ -1,7 +1,7 @@
 """What the rest of the package may ask of a habitat model, whatever its kind."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any, ClassVar, Self
@@ -12,7 +12,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from habitatrf.errors import InputError, listing
-from habitatrf.forest.member import Member
+from habitatrf.forest.member import Member, map_members
 from habitatrf.io.files import PathLike
 from habitatrf.models import storage
 from habitatrf.models.encoding import as_table, encode
@@ -31,6 +31,8 @@ class HabitatModel(BaseEstimator, ABC):
         Its name in model.json.
     quantity : str
         What it predicts, which names its maps.
+    skill_name : str
+        The column of `metrics_` that ranks models and covariates.
     folds_ : ndarray
         Each training row's fold, from 0.
     levels_ : dict
@@ -39,6 +41,7 @@ class HabitatModel(BaseEstimator, ABC):
 
     kind: ClassVar[str]
     quantity: ClassVar[str]
+    skill_name: ClassVar[str]
     folds_: np.ndarray
     levels_: dict[int, list[Any]]
     n_jobs: int | None
@@ -80,9 +83,19 @@ class HabitatModel(BaseEstimator, ABC):
     def observed(self) -> np.ndarray:
         """What each training row saw, on the scale of the predictions."""
 
+    @property
+    def weights(self) -> np.ndarray:
+        """How much each training row counts in a score."""
+        return np.ones(len(self.folds_))
+
+    @staticmethod
     @abstractmethod
-    def _predict_block(self, layers: list[np.ndarray], valid: np.ndarray, out: np.ndarray) -> None:
-        """Write the members' mean and spread to the `valid` cells of one region's two maps."""
+    def _skill(predicted: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> float:
+        """The score that `skill_name` names. More is better."""
+
+    @abstractmethod
+    def _scores(self, rows: np.ndarray) -> dict[str, float]:
+        """All the held-out scores of some training rows."""
 
     @abstractmethod
     def _stored(self) -> storage.Contents:
@@ -102,6 +115,14 @@ class HabitatModel(BaseEstimator, ABC):
     def categories(self) -> dict[Any, list[Any]]:
         """The levels of each categorical covariate, by its name."""
         return {self.covariates[place]: levels for place, levels in self.levels_.items()}
+
+    @property
+    def metrics_(self) -> pd.DataFrame:
+        """Held-out scores, with a row for each member and a last one, "pooled"."""
+        check_is_fitted(self)
+        rows = {str(number + 1): self.folds_ == number for number in range(len(self.members))}
+        rows["pooled"] = self.folds_ >= 0
+        return pd.DataFrame(map(self._scores, rows.values()), pd.Index(rows, name="forest"))
 
     def expected(self, X: Any) -> np.ndarray:
         """What the map would show at some rows.
@@ -144,6 +165,28 @@ class HabitatModel(BaseEstimator, ABC):
             The fitted model.
         """
         return storage.load(Path(path), [cls])
+
+    def _predict_block(
+        self,
+        settings: Sequence[Mapping[int, float]],
+        layers: Mapping[str, np.ndarray],
+        valid: np.ndarray,
+        out: np.ndarray,
+    ) -> None:
+        """Write the members' mean and spread to the `valid` cells of one region's two maps."""
+        by_place = {self.covariates.index(name): layer for name, layer in layers.items()}
+        map_members(self.members, self.full_votes, self.levels_, settings, by_place, valid, out)
+
+    def _for_each_fold(
+        self, grow: Callable[..., Any], folds: np.ndarray, *columns: np.ndarray
+    ) -> list[Any]:
+        """Call `grow` with each fold's number and the other folds' rows of the `columns`."""
+        shared, grown = share((folds, columns)), [None] * (folds.max() + 1)
+        jobs = [Job(partial(_without_fold, grow, fold), [shared.key]) for fold in range(len(grown))]
+        run_jobs(
+            jobs, [shared], grown.__setitem__, description="Growing trees", workers=self._workers()
+        )
+        return grown
 
     def _learn_columns(self, table: pd.DataFrame, levels: dict[int, list[Any]]) -> None:
         self.levels_, self.n_features_in_ = levels, table.shape[1]
@@ -198,6 +241,11 @@ def encoded_rows(model: HabitatModel, covariates: Any) -> np.ndarray:
             f"{len(names)} features as input."
         )
     return encode(table, model.levels_)
+
+
+def _without_fold(grow: Callable[..., Any], fold: int, data: tuple[np.ndarray, Any]) -> Any:
+    folds, columns = data
+    return grow(fold, *(column[folds != fold] for column in columns))
 
 
 def _votes_of_rows(rows: slice, member: Member, values: np.ndarray) -> np.ndarray:

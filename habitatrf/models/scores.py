@@ -1,8 +1,11 @@
-"""Scores of held-out probabilities."""
+"""Scores of held-out probabilities and densities."""
 
 import numpy as np
 from scipy.stats import rankdata
-from sklearn.metrics import roc_curve
+from sklearn.metrics import d2_tweedie_score, roc_curve
+
+_POWER = 1.5  # catches vary about as their mean to this power
+_FLOOR = 1e-3  # of the mean: a catch where none was predicted would cost an infinite deviance
 
 
 def auc(probability: np.ndarray, presence: np.ndarray) -> float:
@@ -49,6 +52,33 @@ def score(
     if both_classes:
         scores.update(ppv=_mean(present[called]), npv=_mean(~present[~called]))
     return scores
+
+
+def deviance_explained(predicted: np.ndarray, observed: np.ndarray, weights: np.ndarray) -> float:
+    """The share of a constant density's Tweedie deviance. NaN if all rows saw the same."""
+    if len(observed) < 2 or not np.ptp(observed):
+        return np.nan
+    mean = np.average(observed, weights=weights)
+    floored = np.maximum(predicted / mean, _FLOOR)
+    return float(d2_tweedie_score(observed / mean, floored, sample_weight=weights, power=_POWER))
+
+
+def density_scores(
+    predicted: np.ndarray, observed: np.ndarray, effort: np.ndarray
+) -> dict[str, float]:
+    """NaN where undefined.
+
+    >>> density_scores(np.array([1.0, 3]), np.array([1.0, 3]), np.ones(2))["deviance_explained"]
+    1.0
+    """
+    with np.errstate(invalid="ignore", divide="ignore"):
+        ranks = rankdata([predicted, observed], axis=1) - (len(observed) + 1) / 2
+        return {
+            "n": len(observed),
+            "deviance_explained": deviance_explained(predicted, observed, effort),
+            "rank_correlation": ranks[0] @ ranks[1] / np.prod(np.linalg.norm(ranks, axis=1)),
+            "observed_over_predicted": (observed @ effort) / (predicted @ effort),
+        }
 
 
 def _mean(values: np.ndarray) -> float:

@@ -1,6 +1,6 @@
 """A fitted model as a folder: model.json, which names its kind, and .npz files of arrays."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +16,9 @@ from habitatrf.io.files import (
     require_version,
     write_json,
 )
-from habitatrf.io.store.arrays import write_arrays
+from habitatrf.io.store.arrays import read_arrays, write_arrays
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 
 # Entries for model.json, and the arrays of each .npz by its stem.
 Contents = tuple[dict[str, Any], dict[str, Mapping[str, np.ndarray]]]
@@ -58,7 +58,11 @@ def load(folder: Path, classes: Sequence[Any]) -> Any:
                 f"{folder} holds a {kind} model, not one of {' or '.join(kinds)}. Open it with "
                 "load_model, in the release that saved it or a later one."
             )
-        model = kinds[kind](**description["parameters"])
+        model = kinds[kind]()
+        for name, default in model.get_params().items():
+            value = description["parameters"].get(name, default)
+            was_tuple = isinstance(default, tuple) and isinstance(value, list)
+            setattr(model, name, tuple(value) if was_tuple else value)
         _restore_columns(model, description)
         model._restore(description, path.parent)
         return model
@@ -66,6 +70,28 @@ def load(folder: Path, classes: Sequence[Any]) -> Any:
         raise
     except (KeyError, TypeError, ValueError, AttributeError) as error:
         raise InputError(f"{path} is damaged ({error!r}). Restore it, or fit again.") from None
+
+
+def read_members(
+    folder: Path, stem: str, count: int, build: Callable[[dict[str, np.ndarray]], Any]
+) -> list[Any]:
+    if count < 1:
+        raise ValueError("it has no members")
+    members = []
+    for path in (folder / f"{stem}_{number + 1}.npz" for number in range(count)):
+        arrays = read_arrays(path)
+        try:
+            members.append(build(arrays))
+        except (KeyError, TypeError, ValueError) as error:
+            raise InputError(
+                f"{path} does not match model.json ({error}). Restore the model, or fit again."
+            ) from None
+    return members
+
+
+def read_held_out(model: Any, folder: Path, names: Sequence[str]) -> None:
+    for name, values in read_arrays(folder / "held_out.npz", names).items():
+        setattr(model, f"{name}_", values)
 
 
 def _restore_columns(model: Any, description: dict[str, Any]) -> None:

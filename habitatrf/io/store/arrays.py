@@ -18,10 +18,10 @@ def write_arrays(path: Path, arrays: Mapping[str, np.ndarray]) -> None:
                 np.lib.format.write_array(member, array, allow_pickle=False)
 
 
-def read_arrays(path: Path, names: Iterable[str]) -> dict[str, np.ndarray]:
+def read_arrays(path: Path, names: Iterable[str] | None = None) -> dict[str, np.ndarray]:
     existing(path)
     try:
         with np.load(path, allow_pickle=False) as archive:
-            return {name: archive[name] for name in names}
+            return {name: archive[name] for name in names or archive}
     except Exception as error:  # zipfile and NumPy report damage in a dozen different ways
         raise InputError(f"{path} is damaged ({error}). Restore it, or make it again.") from None

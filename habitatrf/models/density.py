@@ -1,0 +1,268 @@
+"""The model of catch per unit of effort."""
+
+from collections.abc import Mapping, Sequence
+from functools import partial
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+import pandas as pd
+from annotated_types import Ge
+from numpy.typing import ArrayLike
+from scipy.stats import rankdata
+from sklearn.base import RegressorMixin
+
+from habitatrf.errors import InputError, require_at_least
+from habitatrf.forest.blend import Blend
+from habitatrf.forest.learners import MIN_LEAF, N_ROUNDS, boost, grow_extra_trees
+from habitatrf.forest.member import with_rates
+from habitatrf.forest.rules import LOG
+from habitatrf.io.files import PathLike
+from habitatrf.models.encoding import as_column, as_table, encode, find_levels, require_learners
+from habitatrf.models.folds import as_seed, deal_folds, group_rows
+from habitatrf.models.protocol import HabitatModel
+from habitatrf.models.samples import Samples
+from habitatrf.models.scores import density_scores, deviance_explained
+from habitatrf.models.storage import Contents, read_held_out, read_members
+from habitatrf.tables.columns import name_rows
+
+_LEARNERS = ("extra_trees", "boosting")
+_HELD_OUT = ("oof_density", "folds", "density", "effort")
+
+
+class DensityModel(RegressorMixin, HabitatModel):
+    """Catch per unit of effort, from k members that are each trained on k - 1 folds.
+
+    A member is the mean of extra trees and of boosting with Poisson loss. Effort weighs the rows,
+    so predicted catches add up to the observed ones. Catches may be fractional. Each category,
+    such as a gear, also gets a factor of its own, which holds where it was never used.
+
+    Parameters
+    ----------
+    n_folds : int, default 10
+        The number of folds, and of members.
+    learners : list of {"extra_trees", "boosting"}, default ("extra_trees", "boosting")
+        What each member averages.
+    n_trees : int, default 50
+        Extra trees in each member.
+    min_leaf : int, default 5
+        The fewest rows in a leaf of an extra tree. More give a smoother map.
+    n_rounds : int, default 150
+        Rounds of boosting, each of which adds a tree of eight leaves.
+    categorical : list of str or int, optional
+        Names or numbers of columns whose numbers are categories. Columns of text or of pandas'
+        category type are categorical anyway.
+    random_state : int, optional
+        One seed gives the same model on any number of workers.
+    n_jobs : int, optional
+        Threads; all cores by default. An active dask Client is used in their place.
+
+    Attributes
+    ----------
+    oof_density_ : ndarray
+        Each training row's predicted density, from the member that held it out.
+    density_, effort_ : ndarray
+        Each training row's catch over its effort, and that effort.
+    folds_ : ndarray
+        Each training row's fold, from 0.
+    metrics_ : DataFrame
+        Held-out scores, with a row for each member and a last one, "pooled".
+
+    Examples
+    --------
+    >>> hauls = pd.DataFrame({"depth": np.linspace(10, 200, 400)})
+    >>> catch = np.where(hauls.depth < 80, 30, 4)
+    >>> model = DensityModel(4, random_state=0).fit(hauls, catch, effort=np.full(400, 2))
+    >>> model.predict(pd.DataFrame({"depth": [40, 150]})).round().tolist()
+    [15.0, 2.0]
+    """
+
+    kind, quantity, skill_name = "density", "density", "deviance_explained"
+    _skill = staticmethod(deviance_explained)
+    members_: list[Blend]
+
+    def __init__(
+        self,
+        n_folds: Annotated[int, Ge(2)] = 10,
+        *,
+        learners: Sequence[Literal["extra_trees", "boosting"]] = ("extra_trees", "boosting"),
+        n_trees: Annotated[int, Ge(1)] = 50,
+        min_leaf: Annotated[int, Ge(1)] = MIN_LEAF,
+        n_rounds: Annotated[int, Ge(1)] = N_ROUNDS,
+        categorical: Sequence[str | int] | None = None,
+        random_state: int | None = None,
+        n_jobs: int | None = None,
+    ) -> None:
+        self.n_folds = n_folds
+        self.learners = learners
+        self.n_trees = n_trees
+        self.min_leaf = min_leaf
+        self.n_rounds = n_rounds
+        self.categorical = categorical
+        self.random_state = random_state
+        self.n_jobs = n_jobs
+
+    def fit(
+        self,
+        X: Any,
+        y: ArrayLike,
+        *,
+        effort: ArrayLike | None = None,
+        groups: ArrayLike | None = None,
+    ) -> Self:
+        """Grow the members, and predict each row by the one that held it out.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            A row for each sample, and a column for each covariate. To make maps, name the columns
+            as the layers are named. Other columns, such as the gear, are conditions.
+        y : array-like
+            Each sample's catch, as a count or a weight. Include the zeros.
+        effort : array-like, optional
+            Each sample's effort, such as the area swept, in any one unit. By default 1.
+        groups : array-like, optional
+            Rows that share a label, such as their cell, stay in one fold. By default, rows with
+            identical covariates do.
+
+        Returns
+        -------
+        DensityModel
+            The model itself.
+        """
+        table = as_table(X)
+        require_at_least("n_folds", self.n_folds, 2)
+        for name in ("n_trees", "min_leaf", "n_rounds"):
+            require_at_least(name, getattr(self, name), 1)
+        learners = require_learners(self.learners, _LEARNERS)
+        catch = _amounts(table, as_column(y), "the catch", zero_allowed=True)
+        efforts = np.ravel(np.ones(len(table)) if effort is None else effort)
+        efforts = _amounts(table, efforts, "the effort", zero_allowed=False)
+        levels = find_levels(table, self.categorical)
+        values, seed = encode(table, levels), as_seed(self.random_state)
+        sites = group_rows(values, groups, self.n_folds)
+        folds = deal_folds(catch > 0, sites, self.n_folds, np.random.default_rng(seed), "n_folds")
+        if len(np.unique(folds[catch > 0])) < 2:
+            raise InputError(
+                f"{np.count_nonzero(catch):,} of {len(catch):,} samples caught anything, and no "
+                "two folds have a catch to learn from. Add catches from other sites."
+            )
+        sizes = self.n_trees, self.min_leaf, self.n_rounds
+        grow = partial(_grow_member, learners, *sizes, levels, seed)
+        self.members_ = self._for_each_fold(grow, folds, values, catch / efforts, efforts)
+        self._learn_columns(table, levels)
+        self.folds_, self.density_, self.effort_ = folds, catch / efforts, efforts
+        self.oof_density_ = self._predict_held_out(values)
+        return self
+
+    def fit_samples(self, samples: Samples, *, checkpoint: PathLike | None = None) -> Self:
+        return self.fit(
+            samples.covariates, samples.response, effort=samples.effort, groups=samples.groups
+        )
+
+    def predict(self, X: Any) -> np.ndarray:
+        """The mean density over members.
+
+        Parameters
+        ----------
+        X : DataFrame or array
+            The covariates. A DataFrame's columns are matched by name.
+
+        Returns
+        -------
+        ndarray
+            The expected catch for one unit of effort.
+        """
+        return self.expected(X)
+
+    @property
+    def members(self) -> list[Blend]:
+        return self.members_
+
+    @property
+    def held_out(self) -> np.ndarray:
+        return self.oof_density_
+
+    @property
+    def observed(self) -> np.ndarray:
+        return self.density_
+
+    @property
+    def weights(self) -> np.ndarray:
+        return self.effort_
+
+    def __sklearn_tags__(self) -> Any:
+        tags = super().__sklearn_tags__()
+        tags.target_tags.positive_only = True
+        return tags
+
+    def _scores(self, rows: np.ndarray) -> dict[str, float]:
+        return density_scores(self.held_out[rows], self.observed[rows], self.weights[rows])
+
+    def _stored(self) -> Contents:
+        files = {f"member_{number}": own.arrays() for number, own in enumerate(self.members_, 1)}
+        held_out = {key: getattr(self, f"{key}_") for key in _HELD_OUT}
+        return {"n_members": len(files)}, {**files, "held_out": held_out}
+
+    def _restore(self, description: dict[str, Any], folder: Path) -> None:
+        read_held_out(self, folder, _HELD_OUT)
+        self.members_ = read_members(
+            folder,
+            "member",
+            description["n_members"],
+            lambda arrays: Blend.from_arrays(arrays, 0, self.n_features_in_, self.levels_),
+        )
+
+
+def _grow_member(
+    learners: Sequence[str],
+    n_trees: int,
+    min_leaf: int,
+    n_rounds: int,
+    levels: Mapping[int, Sequence[Any]],
+    seed: int,
+    fold: int,
+    values: np.ndarray,
+    density: np.ndarray,
+    effort: np.ndarray,
+) -> Blend:
+    ranks = {
+        column: _ranks_of_levels(values[:, column].astype(int), density, effort, len(found))
+        for column, found in levels.items()
+    }
+    values, rules, factor = with_rates(values, ranks), {}, None
+    if ranks or "boosting" in learners:
+        counts = {column: len(own) for column, own in ranks.items()}
+        rules["boosting"], factor = boost(values, density, effort, LOG, n_rounds, counts)
+    if "extra_trees" in learners:
+        # A leaf may mix gears, so catches are first put on one footing.
+        factors = factor.at_rows(values) if factor else 1
+        random = np.random.default_rng([seed, fold])
+        rules["extra_trees"] = grow_extra_trees(
+            values, density / factors, effort * factors, n_trees, min_leaf, random
+        )
+    return Blend(ranks, {name: rules[name] for name in learners}, factor)
+
+
+def _ranks_of_levels(
+    numbers: np.ndarray, density: np.ndarray, effort: np.ndarray, n_levels: int
+) -> np.ndarray:
+    """By density, with a last one for levels never seen. An average row steadies each level."""
+    caught, spent = (
+        np.bincount(numbers, amounts, n_levels + 1) + amounts.mean()
+        for amounts in (density * effort, effort)
+    )
+    return rankdata(caught / spent, "ordinal").astype(np.float32) - 1
+
+
+def _amounts(table: pd.DataFrame, given: np.ndarray, name: str, zero_allowed: bool) -> np.ndarray:
+    if len(given) != len(table) or np.iscomplexobj(given):
+        raise InputError(f"Give {name} as one number for each of the {len(table):,} rows of X.")
+    amounts = pd.to_numeric(pd.Series(given), errors="coerce").to_numpy(float)
+    wrong = ~(np.isfinite(amounts) & (amounts >= 0 if zero_allowed else amounts > 0))
+    if wrong.any():
+        raise InputError(
+            f"{name_rows(table, wrong)}: {name} is {given[wrong][0]}, and must be a number "
+            f"{'of 0 or more' if zero_allowed else 'above 0'}. Correct those rows, or drop them."
+        )
+    return amounts

@@ -1,0 +1,140 @@
+"""Conditions, other learners, calibration, and other libraries' estimators."""
+
+import numpy as np
+import pandas as pd
+import pytest
+import xarray as xr
+from scipy.special import expit
+from sklearn.compose import make_column_transformer
+from sklearn.linear_model import LinearRegression, LogisticRegression
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import OneHotEncoder
+
+import habitatrf as hrf
+from habitatrf.forest.growing import Training
+from habitatrf.forest.member import Forest
+
+FRAME = hrf.Frame.from_bounds((0, 0, 0.5, 0.4), 0.01)
+EVERY_LEARNER = {"learners": ["forest", "extra_trees", "boosting"], "calibrate": True}
+
+
+def chance(table):
+    return expit(6 * table["a"] - 5 + (table["gear"] == "net") + 0.3 * (table["year"] - 2001))
+
+
+def simulate(n):
+    random = np.random.default_rng(0)
+    table = pd.DataFrame(random.random((n, 2), "float32"), columns=["a", "b"]).assign(
+        gear=random.choice(["net", "rov"], n), year=random.integers(2000, 2003, n)
+    )
+    return table, random.random(n) < chance(table)
+
+
+def small(**options):
+    return hrf.EnsembleForest(3, 15, random_state=0, **options)
+
+
+@pytest.fixture(scope="module")
+def stack():
+    down, across = np.indices(FRAME.shape, "float32")
+    down[3, 4] = np.nan
+    return xr.Dataset({"a": FRAME.wrap(down / 40), "b": FRAME.wrap(across / 50)}).chunk(32)
+
+
+def cells_of(maps):
+    return maps.to_dataframe()[list(maps)].dropna()
+
+
+@pytest.mark.parametrize("options", [{}, EVERY_LEARNER])
+def test_conditions_are_held_or_averaged(stack, options, tmp_path):
+    small(**options).fit(*simulate(600)).save(tmp_path / "model")
+    model, cells = hrf.load_model(tmp_path / "model"), cells_of(stack)
+    held = hrf.predict_map(model, stack, conditions={"gear": "rov", "year": 2002})
+    expected = model.predict_proba(cells.assign(gear="rov", year=2002))[:, 1]
+    np.testing.assert_array_equal(cells_of(held)["probability"], expected.astype("float32"))
+    mean = hrf.predict_map(model, stack, conditions={"gear": "average", "year": [2000, 2002]})
+    by_forest = np.mean(
+        [
+            model.forest_probabilities(cells.assign(gear=gear, year=year))
+            for gear in ("net", "rov")
+            for year in (2000, 2002)
+        ],
+        axis=0,
+    )
+    both = np.column_stack([by_forest.mean(axis=1), by_forest.std(axis=1, ddof=1)])
+    np.testing.assert_allclose(cells_of(mean), both, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("conditions", "message"),
+    [
+        ({"year": 2000}, "no layer 'gear'.*`conditions`"),
+        ({"gear": "nett", "year": 2000}, "No sample has gear = 'nett'. Did you mean 'net'"),
+        ({"gear": "net", "year": "last"}, "year must be a number"),
+        ({"gear": "net", "year": "average"}, "list the values of year"),
+        ({"gear": "net", "year": 2000, "moon": 1}, "'moon', which the model was not fitted to"),
+    ],
+)
+def test_wrong_conditions_are_explained(stack, conditions, message):
+    with pytest.raises(hrf.InputError, match=message):
+        hrf.predict_map(small().fit(*simulate(100)), stack, conditions=conditions)
+
+
+def test_a_calibrated_probability_is_a_frequency():
+    table, seen = simulate(4000)
+    raw, calibrated, blended = (
+        small(**options).fit(table, seen) for options in ({}, {"calibrate": True}, EVERY_LEARNER)
+    )
+
+    def worst_tenth(model):
+        tenths = pd.qcut(pd.Series(model.oof_probability_).rank(method="first"), 10)
+        return (chance(table) - model.oof_probability_).groupby(tenths).mean().abs().max()
+
+    assert max(worst_tenth(calibrated), worst_tenth(blended)) < 0.05 < 0.1 < worst_tenth(raw)
+    compared = hrf.insight.compare_models({"forest": raw, "blend": blended}).set_index("candidate")
+    assert compared["gain"]["blend"] > 2 * compared["gain_se"]["blend"] > compared["gain"]["forest"]
+    with pytest.raises(hrf.InputError, match="other samples or folds"):
+        hrf.insight.compare_models({"a": raw, "b": small().fit(table, seen, table.index // 9)})
+
+
+def test_calibration_leaves_presence_only_rows_out():
+    table, seen = simulate(3000)
+    surveyed = np.arange(3000) < 2000
+    seen[~surveyed] = True
+    model = small(calibrate=True).fit(table, seen, surveyed=surveyed)
+    assert model.oof_probability_[surveyed].mean() == pytest.approx(seen[surveyed].mean(), abs=0.01)
+    with pytest.raises(hrf.InputError, match="Presence-only and background"):
+        small(calibrate=True).fit(table, seen, surveyed=~seen)
+
+
+@pytest.mark.parametrize("min_leaf", [2, 7])
+def test_larger_leaves_are_scikit_learns(min_leaf):
+    table, seen = simulate(500)
+    values, presence = table[["a"]].to_numpy(), seen.to_numpy("uint8")
+    ours, theirs = (
+        Forest(Training(values, presence, 1, None, (0, 0), grower, size).grow(range(9)), {})
+        for grower, size in (("presorted", min_leaf), ("scikit-learn", min_leaf))
+    )
+    assert np.mean(ours.votes(values) == theirs.votes(values)) > 0.99
+
+
+def test_any_pipeline_is_mapped_by_its_layers_names(stack, must_stay_lazy):
+    encoder = make_column_transformer((OneHotEncoder(), ["gear"]), remainder="passthrough")
+    table, seen = simulate(300)
+    pipeline = make_pipeline(encoder, LogisticRegression()).fit(table[["b", "gear", "a"]], seen)
+    with must_stay_lazy():
+        maps = hrf.predict_map(pipeline, stack, conditions={"gear": "net"})
+    expected = pipeline.predict_proba(cells_of(stack).assign(gear="net"))[:, 1]
+    np.testing.assert_allclose(cells_of(maps)["probability"], expected, rtol=1e-6)
+
+
+def test_regressors_and_several_classes_are_mapped(stack):
+    table = simulate(300)[0][["b", "a"]]
+    line = LinearRegression().fit(table, 2 * table["a"] - table["b"])
+    mapped = hrf.predict_map(line, stack)["prediction"]
+    np.testing.assert_allclose(mapped, 2 * stack["a"] - stack["b"], atol=1e-5)
+    beds = LogisticRegression().fit(table, pd.cut(table["a"], 3, labels=["sand", "mud", "rock"]))
+    shares = cells_of(hrf.predict_map(beds, stack))
+    assert shares.iloc[[0, -1]].idxmax(axis=1).tolist() == ["probability_sand", "probability_rock"]
+    with pytest.raises(hrf.InputError, match="no names"):
+        hrf.predict_map(LinearRegression().fit(table.to_numpy(), table["a"]), stack)
