@@ -38,3 +38,4 @@ from .survey import draw_sites as draw_sites
 from .survey import estimate_total as estimate_total
 
 __version__: str
+from .tables.catches import join_catch as join_catch

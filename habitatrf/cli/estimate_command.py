@@ -11,6 +11,7 @@ from habitatrf.cli.session import Scheduler, Workers, option, say_lines, say_tab
 from habitatrf.cli.study_commands import Out, Overrides, is_study, run_and_report
 from habitatrf.errors import InputError, Messages
 from habitatrf.io.files import writing_into
+from habitatrf.study.settings.sources import SHARED_KEYS
 from habitatrf.study.settings.survey_settings import EstimateSettings
 
 
@@ -32,26 +33,23 @@ def estimate(
             return
         if not strata:
             raise InputError("Give the strata too: habitatrf estimate samples.csv strata.csv")
-        shared = {key: given[key] for key in given.keys() & {"encoding", "decimal", "missing"}}
+        shared = {key: given[key] for key in given.keys() & set(SHARED_KEYS)}
         given |= {"path": samples, "strata": {"path": strata, "sheet": strata_sheet} | shared}
         _estimate_alone(given, out or Path("estimate"), messages)
 
 
 def _estimate_alone(given: dict[str, Any], out: Path, messages: Messages) -> None:
-    from habitatrf.report.chapters import abundance_chapter as abundance
     from habitatrf.study.settings.loading import checked
-    from habitatrf.study.stages.estimate_stage import estimate_survey, groupings
+    from habitatrf.study.stages.estimate_stage import estimate_survey
 
     settings = checked(EstimateSettings, given)
     assert settings.strata
-    result, rejected = estimate_survey(settings, settings.strata)
-    by = groupings(settings, result)
     with writing_into(out, "estimate") as folder:
-        summary = abundance.write_estimate(result, by, rejected, folder)
+        summary = estimate_survey(settings, settings.strata, folder)
         chapters = [summary.chapter(folder, lead=True)]
-        inputs = [settings.path, settings.strata.path]
+        inputs = [*settings.files, settings.strata.path]
         finish_page(
             folder, f"Abundance from {settings.path.name}", chapters, settings, inputs, messages
         )
-    say_table(abundance.for_reading(result.table(*by)))
+    say_table(summary.main_table(out))
     say_lines([*summary.lines(), ("Results", str(out / "report.html"))])

@@ -1,25 +1,29 @@
 """habitatrf index"""
 
+from collections.abc import Callable
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated, Any
+from typing import Annotated, Any
 
+import pandas as pd
 import typer
 
 from habitatrf.cli.flags import with_flags
 from habitatrf.cli.pages import finish_page
 from habitatrf.cli.selectivity_command import selectivity_curves
-from habitatrf.cli.session import (
-    say_lines,
-    say_table,
-    session,
-)
-from habitatrf.errors import InputError, listing
+from habitatrf.cli.session import say_lines, say_table, session
+from habitatrf.errors import InputError, Messages, collect_messages
+from habitatrf.indices import bin_column, fit_index
+from habitatrf.indices.families import repeat
+from habitatrf.indices.index_fit import IndexFit
 from habitatrf.io.files import writing_into
+from habitatrf.io.tabular.table_files import read_table, write_table
+from habitatrf.report.summary import Lines
+from habitatrf.study.each_species import folder_names, for_each_species
 from habitatrf.study.settings.index_settings import IndexSettings
 from habitatrf.study.settings.loading import checked
-
-if TYPE_CHECKING:
-    import pandas as pd
+from habitatrf.tables.column_roles import require_columns, usual_amount
+from habitatrf.tables.filters import FILTERED, filter_rows
+from habitatrf.tables.sample_sets import SampleSet
 
 
 @with_flags(
@@ -30,98 +34,132 @@ if TYPE_CHECKING:
     bins="--bin",
 )
 def index(
-    table: Annotated[Path, typer.Argument(help="A row for each sample or trip.")],
+    table: Annotated[Path, typer.Argument(help="A row for each sample or trip; or a long table.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("index"),
     *,
     given: dict[str, Any],
 ) -> None:
     with session() as messages, writing_into(out, "index") as folder:
-        import pandas as pd
-
-        from habitatrf.indices import filter_rows, fit_index
-        from habitatrf.io.tabular.table_files import read_table, write_table
-        from habitatrf.report.working_paper import index_chapters, selectivity_chapter
-        from habitatrf.tables.filters import filtered_out
-
         asked = checked(IndexSettings, given | {"path": table})
-        if asked.bag_limit and asked.bag_limit_table:
-            raise InputError("Give --bag-limit or --bag-limit-table, not both.")
-        rows = every_row = asked.table()
-        response = asked.response or _usual_response(rows)
-        if asked.species:
-            rows, samples = _census(rows, asked.species, asked, response)
+        samples = _samples(asked)
+        fit = _fitter(asked, samples)
+        if samples.several:
+            shown, lines = _write_several(asked, samples, fit, folder, messages)
         else:
-            rows = samples = filter_rows(rows, asked.where, asked.where_not)
-            _refuse_unsummed_census(rows)
-        arguments = dict[str, Any](asked.arguments_for(fit_index), response=response)
-        if asked.bag_limit_table:
-            arguments["bag_limit"] = read_table(asked.bag_limit_table, date_order=asked.date_order)
-        strata = read_table(asked.strata) if asked.strata else None
-        fit = fit_index(_binned(samples, asked.bins), strata=strata, **arguments)
-        write_table(
-            pd.concat([filtered_out(every_row, rows), fit.rejected]), folder / "rejected.csv"
-        )
-        used = (
-            f"{len(every_row):,} read, {len(every_row) - len(rows):,} filtered out; "
-            f"{fit.table['n'].sum():,} samples used, {len(fit.rejected):,} rejected"
-        )
-        others = {str(path): read_table(path) for path in asked.compare}
-        block = None if fit.reason else fit.stock_synthesis(fleet=asked.fleet, month=asked.month)
-        chapters = index_chapters.write_index(fit, others, block, folder)
-        if asked.length and (
-            curves := selectivity_curves(rows, asked.length, response, asked.length_bin)
-        ):
-            chapters.append(selectivity_chapter.write_selectivity(curves, folder))
-        inputs = [table, asked.bag_limit_table, asked.strata, *asked.compare]
-        heading = asked.title or f"Abundance index of {asked.species or table.name}"
-        finish_page(folder, heading, chapters, asked, inputs, messages)
-        say_table(index_chapters.index_for_reading(fit))
-        models = [
-            (name.capitalize(), f"{part.distribution}: {' + '.join(part.terms)}")
-            for name, part in fit.parts.items()
-        ]
-        say_lines([("Rows", used), *models, ("Results", str(out / "report.html"))])
+            (name,) = samples.amounts
+            shown, lines = _write_one(asked, samples, name, fit(name), folder, messages)
+        say_table(shown)
+        say_lines([*lines, ("Results", str(out / "report.html"))])
 
 
-def _usual_response(table: "pd.DataFrame") -> str:
-    from habitatrf.tables.columns import has_column
-
-    found = [name for name in ("count", "catch", "NUM") if has_column(table, name)]
-    if len(found) != 1:
-        raise InputError(
-            f"Set --response to the column of counts or catches: {listing(table, 30)}."
-        )
-    return found[0]
-
-
-def _refuse_unsummed_census(table: "pd.DataFrame") -> None:
-    from habitatrf.tables.census import SPECIES, STATION
-    from habitatrf.tables.columns import has_column
-
-    if all(has_column(table, name) for name in (*STATION, SPECIES, "LEN")):
-        raise InputError(
-            "This is a visual census, with a row for each species and length. Name the species, "
-            'as in --species "OCY CHRY", to have its rows summed to stations.'
-        )
+def _samples(asked: IndexSettings) -> SampleSet:
+    table, catch = asked.tables()
+    rows = table if catch is None else catch
+    require_columns(rows, asked.length)
+    factors = [*asked.factors, *(asked.presence_factors or ()), *(asked.positive_factors or ())]
+    efforts = [asked.effort, asked.anglers, asked.hours, asked.bag_limit]
+    used = [asked.year, *factors, *asked.bins, *efforts, asked.date, asked.weights]
+    response = asked.response or usual_amount(rows, "response")
+    return asked.gathering(response, used).gather(table, catch)
 
 
-def _census(
-    table: "pd.DataFrame", species: str, asked: IndexSettings, count: str
-) -> tuple["pd.DataFrame", "pd.DataFrame"]:
-    """The species' own rows, and the stations."""
-    from habitatrf.tables.census import filter_census, rows_of_species, sum_to_stations
+def _fitter(asked: IndexSettings, samples: SampleSet) -> Callable[[str], IndexFit]:
+    if asked.bag_limit and asked.bag_limit_table:
+        raise InputError("Give --bag-limit or --bag-limit-table, not both.")
+    arguments = dict[str, Any](asked.arguments_for(fit_index), response=samples.count)
+    if asked.bag_limit_table:
+        arguments["bag_limit"] = read_table(asked.bag_limit_table, date_order=asked.date_order)
+    if asked.strata:
+        arguments["strata"] = filter_rows(read_table(asked.strata), asked.strata_where)
+    elif idle := asked.given("stratum_size", "strata_where"):
+        raise InputError(f"`{idle[0]}` is of a table of strata. Give that as `strata`.")
+    return lambda name: fit_index(_binned(samples.of(name), asked.bins), **arguments)
 
-    station, column = asked.station, asked.species_column
-    rows = filter_census(
-        table, asked.where or {}, asked.where_not or {}, station=station, count=count
+
+def _write_one(
+    asked: IndexSettings,
+    samples: SampleSet,
+    name: str,
+    fit: IndexFit,
+    folder: Path,
+    messages: Messages,
+) -> tuple[pd.DataFrame, Lines]:
+    from habitatrf.report.working_paper import index_chapters, selectivity_chapter
+
+    curves = asked.length and selectivity_curves(
+        samples.rows_of(name), asked.length, samples.count, asked.length_bin
     )
-    stations = sum_to_stations(rows, species, station=station, species_column=column, count=count)
-    return rows[rows_of_species(rows, species, column)], stations
+    left_out = samples.rejected(name)
+    write_table(pd.concat([left_out, fit.rejected]), folder / "rejected.csv")
+    filtered = (left_out["reason"] == FILTERED).sum()
+    used = (
+        f"{len(samples.table):,} read, {filtered:,} filtered out; {fit.table['n'].sum():,} samples "
+        f"used, {len(left_out) - filtered + len(fit.rejected):,} rejected"
+    )
+    others = {str(path): read_table(path) for path in asked.compare}
+    block = None if fit.reason else fit.stock_synthesis(fleet=asked.fleet, month=asked.month)
+    chapters = index_chapters.write_index(fit, others, block, folder)
+    if curves:
+        chapters.append(selectivity_chapter.write_selectivity(curves, folder))
+    heading = f"Abundance index of {name or asked.path.name}"
+    _finish(
+        asked, folder, heading if samples.several else asked.title or heading, chapters, messages
+    )
+    models = [
+        (name.capitalize(), f"{part.distribution}: {' + '.join(part.terms)}")
+        for name, part in fit.parts.items()
+    ]
+    rows = "Hauls" if samples.catch else "Rows"
+    return index_chapters.index_for_reading(fit), [(rows, used), *models]
 
 
-def _binned(table: "pd.DataFrame", bins: dict[str, str]) -> "pd.DataFrame":
-    from habitatrf.indices import bin_column
+def _write_several(
+    asked: IndexSettings,
+    samples: SampleSet,
+    fit_of: Callable[[str], IndexFit],
+    folder: Path,
+    messages: Messages,
+) -> tuple[pd.DataFrame, Lines]:
+    """Each species' own page in a folder of its own, and one page that compares them."""
+    from habitatrf.report.chapters import species_comparison as compared
+    from habitatrf.report.page import Chapter, Picture
 
+    folders, of_all = folder_names(samples.amounts), list(messages.warnings)
+
+    def write(name: str) -> pd.DataFrame:
+        with collect_messages() as own:
+            if (fit := fit_of(name)).reason:
+                raise InputError(f"No index can be fitted: {fit.reason}.")
+            every = Messages([*of_all, *own.warnings], [*messages.notes, *own.notes])
+            _write_one(asked, samples, name, fit, folder / "species" / folders[name], every)
+        repeat(own)
+        return fit.every_year
+
+    tables, overview = for_each_species(samples, write)
+    indices = compared.stacked(tables)
+    write_table(indices, folder / "index.csv")
+    write_table(overview, folder / "species.csv")
+    sampled = indices.dropna(subset="index")
+    chart = compared.comparison_chart(overview, sampled, "index", "Index")
+    caption = f"Each index with its {asked.level:.0%} interval. The scales differ."
+    blocks = compared.comparison(
+        overview, sampled, "index", Picture.saved(chart, folder / "index.png", caption)
+    )
+    blocks.append("Each species' model and diagnostics are in species/NAME/report.html.")
+    heading = asked.title or f"Abundance indices of {len(tables)} species"
+    _finish(asked, folder, heading, [Chapter("Indices", blocks)], messages)
+    fitted = f"{len(tables)} fitted, {len(overview) - len(tables)} skipped: see species.csv"
+    return compared.side_by_side(overview, sampled, "index"), [("Species", fitted)]
+
+
+def _finish(
+    asked: IndexSettings, folder: Path, title: str, chapters: list[Any], messages: Messages
+) -> None:
+    inputs = [*asked.files, asked.bag_limit_table, asked.strata, *asked.compare]
+    finish_page(folder, title, chapters, asked, inputs, messages)
+
+
+def _binned(table: pd.DataFrame, bins: dict[str, str]) -> pd.DataFrame:
     for name, text in bins.items():
         spec, _, top = text.partition(":")
         try:

@@ -6,7 +6,8 @@ from scipy.special import expit
 
 import habitatrf as hrf
 from habitatrf.indices import bin_column, fit_selectivity, sum_to_stations
-from habitatrf.tables.census import filter_census
+from habitatrf.tables.sample_sets import Gathering
+from habitatrf.tables.species_choice import SpeciesChoice
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 
@@ -145,5 +146,5 @@ def test_a_census_keeps_its_zeros_even_under_a_filter_on_length():
         [3, 0],
         [4, 1],
     ]
-    large = filter_census(rows, {"length": ">=30", "depth": "<20"}, {}, **options)
-    assert sum_to_stations(large, "gag", **options)["n"].tolist() == [1.5, 0, 0]
+    large = Gathering("n", ["dive"], SpeciesChoice(["gag"]), {"length": ">=30", "depth": "<20"})
+    assert large.gather(rows).of("gag")["n"].tolist() == [1.5, 0, 0]

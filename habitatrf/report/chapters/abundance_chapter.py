@@ -1,6 +1,6 @@
 """An abundance estimate as tables, a chart and chapters."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,17 +10,26 @@ from matplotlib.axes import Axes
 from matplotlib.ticker import EngFormatter
 
 from habitatrf.io.tabular.table_files import read_own_table, write_table
+from habitatrf.report.chapters.species_comparison import (
+    comparison,
+    comparison_chart,
+    side_by_side,
+    stacked,
+)
 from habitatrf.report.figures.images import save_png
 from habitatrf.report.figures.style import BLUE, INK, axes_or_new, literal, new_axes, style_chart
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
 from habitatrf.report.summary import Lines, Summary
 from habitatrf.survey.estimation.estimate import TOTAL, Estimate
 from habitatrf.survey.measures import KINDS
+from habitatrf.tables.column_roles import WEIGHT, has_role
 
 TABLE, _BY_STRATUM, _PLOT = "estimate.csv", "estimate_by_stratum.csv", "estimate.png"
 _ESTIMATORS, _CLASSES = "estimate_by_estimator.csv", "estimate_without_classes.csv"
 _LEFT_OUT, _REJECTED = "estimate_left_out.csv", "estimate_rejected.csv"
+_SPECIES = "estimate_species.csv"
 OUTPUTS: tuple[str, ...] = (TABLE, _BY_STRATUM, _PLOT, _ESTIMATORS, _CLASSES, _LEFT_OUT, _REJECTED)
+OUTPUTS += (_SPECIES,)
 _MOST_BARS = 45
 _PERCENTAGES = {
     "cv": "CV %",
@@ -28,10 +37,12 @@ _PERCENTAGES = {
     "change": "change %",
     "variance_saved": "variance saved %",
 }
-_HEADINGS = {"area_km2": "area km²", "sampled_km2": "sampled km²", "total": "number", "se": "SE"}
+_HEADINGS = {"area_km2": "area km²", "sampled_km2": "sampled km²", "se": "SE"}
+_NUMBER = "number"
 
 
 class Total(Summary):
+    species: str = ""
     year: Any = ""
     n: int
     total: float
@@ -58,16 +69,53 @@ class AbundanceSummary(Summary):
     section = "estimate"
     totals: list[Total]
     strata_left_out: int
+    amount: str = _NUMBER  # or, where fish were weighed, the column's name
 
     def lines(self) -> Lines:
         left_out = [("", f"  {self.strata_left_out} strata are left out: see {_LEFT_OUT}")]
-        return [row.lines()[0] for row in self.totals] + left_out * bool(self.strata_left_out)
+        last = {row.species: row for row in self.totals}
+        if len(last) > 1:
+            lines = [("Abundance", f"{len(last)} species: see {TABLE}")]
+        else:
+            lines = [row.lines()[0] for row in self.totals]
+        return lines + left_out * bool(self.strata_left_out)
 
     def facts(self) -> Lines:
+        if self.totals[0].species:
+            return [("Species", str(len({row.species for row in self.totals})))]
         return [(label, text.replace("; ", "\n")) for label, text in self.totals[-1].lines()]
+
+    def main_table(self, folder: Path) -> pd.DataFrame:
+        if not self.totals[0].species:
+            return for_reading(read_own_table(folder / TABLE), self.amount)
+        return side_by_side(read_own_table(folder / _SPECIES), self._totals(), "total")
+
+    def _totals(self) -> pd.DataFrame:
+        table = pd.DataFrame([row.model_dump(exclude_unset=True) for row in self.totals])
+        return table.astype(dict.fromkeys(["se", "cv", "lower", "upper"], float))
+
+    def _species_chart(self, overview: pd.DataFrame) -> Axes:
+        return comparison_chart(overview, self._totals(), "total", f"Total {self.amount}")
+
+    def _comparison(self, folder: Path, lead: bool) -> Chapter:
+        overview, totals = read_own_table(folder / _SPECIES), self._totals()
+        samples = totals.groupby("species")["n"].sum().max()
+        caption = "Each species' total, with its 95% interval. The scales differ."
+        blocks: list[Block] = [
+            *[Facts([*self.facts(), ("Samples", f"{samples:,}")])] * lead,
+            *comparison(
+                overview, totals, "total", Picture.of(self._species_chart(overview), caption)
+            ),
+            Table(
+                for_reading(read_own_table(folder / TABLE), self.amount), "Every total", folded=True
+            ),
+        ]
+        return Chapter("Abundance", blocks)
 
     def chapter(self, folder: Path, *, lead: bool = False) -> Chapter:
         """With `lead`, it opens with the headline figures."""
+        if self.totals[0].species:
+            return self._comparison(folder, lead)
         written = [name for name in OUTPUTS if name != _PLOT and (folder / name).exists()]
         tables = {name: read_own_table(folder / name) for name in written}
         samples, strata = sum(row.n for row in self.totals), len(tables[_BY_STRATUM])
@@ -75,9 +123,9 @@ class AbundanceSummary(Summary):
         intervals = "Intervals are 95% and lognormal, so never below zero."
         blocks: list[Block] = [
             *[Facts(facts)] * lead,
-            Table(for_reading(tables[TABLE]), intervals),
-            Picture.of(_chart(tables[TABLE]), "Numbers of fish, with their 95% intervals."),
-            Table(for_reading(tables[_BY_STRATUM]), "Every stratum", folded=True),
+            Table(for_reading(tables[TABLE], self.amount), intervals),
+            Picture.of(_chart(tables[TABLE], self.amount), "Totals, with their 95% intervals."),
+            Table(for_reading(tables[_BY_STRATUM], self.amount), "Every stratum", folded=True),
         ]
         captions = {
             _LEFT_OUT: "These strata are left out, and their fish are in no total.",
@@ -86,35 +134,57 @@ class AbundanceSummary(Summary):
             "unequal rates biases the total; the last row shows the precision that classes gained.",
         }
         blocks += [
-            Table(for_reading(tables[name]), captions[name]) for name in captions if name in tables
+            Table(for_reading(tables[name], self.amount), captions[name])
+            for name in captions
+            if name in tables
         ]
         return Chapter("Abundance", blocks)
 
 
-def write_estimate(
-    estimate: Estimate, by: Sequence[str], rejected: pd.DataFrame, folder: Path
+def write_estimates(
+    estimates: dict[str, Estimate],
+    by: Sequence[str],
+    rejected: dict[str, pd.DataFrame],
+    overview: pd.DataFrame,
+    count: str,
+    folder: Path,
 ) -> AbundanceSummary:
-    """Write the tables and the chart, and return the totals for summary.json."""
-    table = estimate.table(*by)
+    """Write the tables and the chart. If `overview` lists several species, tables are stacked."""
+    several = len(overview) > 1
+
+    def every(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+        return stacked(tables) if several else next(iter(tables.values()))
+
+    def each(part: Callable[[Estimate], pd.DataFrame]) -> pd.DataFrame:
+        return every({name: part(estimate) for name, estimate in estimates.items()})
+
     tables = {
-        TABLE: table,
-        _BY_STRATUM: estimate.by_stratum,
-        _ESTIMATORS: estimate.compare_estimators(),
-        _CLASSES: estimate.compare_classes(),
-        _LEFT_OUT: estimate.left_out,
-        _REJECTED: rejected,
+        TABLE: each(lambda estimate: estimate.table(*by)),
+        _BY_STRATUM: each(lambda estimate: estimate.by_stratum),
+        _LEFT_OUT: each(lambda estimate: estimate.left_out),
+        _REJECTED: every(rejected),
     }
+    if several:
+        tables[_SPECIES] = overview
+    else:
+        tables[_ESTIMATORS] = each(Estimate.compare_estimators)
+        tables[_CLASSES] = each(Estimate.compare_classes)
     for name, content in tables.items():
         if len(content):
             write_table(content, folder / name)
-    save_png(_chart(table), folder / _PLOT)
-    totals = estimate.by().filter(["year", "n", "total", "se", "cv", "lower", "upper", "worst_cv"])
+    totals = each(Estimate.by).filter(list(Total.model_fields))
     totals = totals.astype(object).where(totals.notna(), None)
-    rows = [Total.model_validate(row) for row in totals.to_dict("records")]
-    return AbundanceSummary(totals=rows, strata_left_out=len(estimate.left_out))
+    summary = AbundanceSummary(
+        totals=[Total.model_validate(row) for row in totals.to_dict("records")],
+        strata_left_out=max(len(estimate.left_out) for estimate in estimates.values()),
+        **{"amount": count} if has_role(count, WEIGHT) else {},
+    )
+    chart = summary._species_chart(overview) if several else _chart(tables[TABLE], summary.amount)
+    save_png(chart, folder / _PLOT)
+    return summary
 
 
-def for_reading(table: pd.DataFrame) -> pd.DataFrame:
+def for_reading(table: pd.DataFrame, amount: str = _NUMBER) -> pd.DataFrame:
     table = table.drop(columns=["code", "cells", "density_se"], errors="ignore")
     table = table.assign(
         **{
@@ -131,7 +201,7 @@ def for_reading(table: pd.DataFrame) -> pd.DataFrame:
             table["flags"].fillna("").str.replace(r" in (\d+) of \d+ strata", r" (\1)", regex=True)
         )
     table = table.loc[:, (table.notna() & (table != "")).any()]
-    return table.rename(columns=_PERCENTAGES | _HEADINGS).rename(
+    return table.rename(columns=_PERCENTAGES | _HEADINGS | {"total": amount}).rename(
         columns=lambda name: name.replace("_", " ")
     )
 
@@ -162,8 +232,11 @@ def plot_estimate(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
-def _chart(table: pd.DataFrame) -> Axes:
-    return plot_estimate(table, new_axes(7, 0.8 + 0.24 * len(_rows_to_draw(table))))
+def _chart(table: pd.DataFrame, amount: str) -> Axes:
+    ax = plot_estimate(table, new_axes(7, 0.8 + 0.24 * len(_rows_to_draw(table))))
+    if amount != _NUMBER:
+        ax.xaxis.label.set_text(literal(f"Total {amount}"))
+    return ax
 
 
 def _rows_to_draw(table: pd.DataFrame) -> pd.DataFrame:

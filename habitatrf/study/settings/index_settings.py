@@ -3,9 +3,9 @@
 from typing import Annotated, Any
 
 from habitatrf.indices import fit_index, select_trips
-from habitatrf.options import Column
+from habitatrf.options import FILTER, Column
 from habitatrf.study.settings.section import InputPath, Section, Whole, keys_of
-from habitatrf.study.settings.sources import FilteredTable
+from habitatrf.study.settings.sources import CatchSource, FilteredTable
 
 _IndexKeys: Any = keys_of(fit_index)
 _TripKeys: Any = keys_of(select_trips)
@@ -16,23 +16,19 @@ class _LengthClasses(Section):
     """The width of a length class."""
 
 
-class IndexSettings(FilteredTable, _LengthClasses, _IndexKeys):
+class IndexSettings(CatchSource, _LengthClasses, _IndexKeys):
     response: Column | None = None
     """The counts or catches; by default count, catch or NUM."""
     bins: Annotated[dict[str, str], "COLUMN=BINS"] = {}
     """Cut a measurement into a factor: a width, WIDTH:TOP, or edges as 10,20,40."""
-    species: Annotated[str, "NAME"] | None = None
-    """Sum this species' rows to stations."""
-    species_column: Column | None = None
-    """By default SPECIES_CD or species."""
-    station: list[Column] = []
-    """Identifies a station."""
     length: Column | None = None
     """Also fit selectivity to these lengths."""
     bag_limit_table: InputPath | None = None
     """A table of start and limit, in place of `bag_limit`."""
     strata: InputPath | None = None
     """A table of the strata's sizes, in place of `weights`."""
+    strata_where: Annotated[dict[str, Any], FILTER] | None = None
+    """Keep the rows of that table that match."""
     fleet: Whole = 1
     """For the Stock Synthesis rows."""
     month: float = 7.0

@@ -34,7 +34,7 @@ class Section(BaseModel):
     @model_validator(mode="before")
     @classmethod
     def _known_keys(cls, given: Any) -> Any:
-        if cls.shorthand and isinstance(given, str):
+        if cls.shorthand and isinstance(given, str | Path):
             return {cls.shorthand: given}
         for key in given if isinstance(given, dict) else ():
             if key not in cls.model_fields:

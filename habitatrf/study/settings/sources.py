@@ -1,22 +1,28 @@
 """The study file's references to tables, vectors and masks, and how each is read."""
 
+from collections.abc import Sequence
+from pathlib import Path
 from typing import Annotated, Any, ClassVar, Self
 
 import geopandas as gpd
-import numpy as np
 import pandas as pd
-from pydantic import model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from habitatrf.covariates.observations import DataSet
+from habitatrf.errors import InputError, listing
+from habitatrf.io.formats import is_table
 from habitatrf.io.tabular.table_files import read_table
 from habitatrf.io.vector.features import read_features
-from habitatrf.io.vector.points import read_points
+from habitatrf.io.vector.points import points_from_table, read_points
 from habitatrf.options import FILTER, Column
-from habitatrf.study.settings.section import Crs, InputPath, keys_of
-from habitatrf.tables.columns import counts, find_column, has_column, plain_label, presences
-from habitatrf.tables.filters import filter_rows, matches_filters
+from habitatrf.study.settings.section import Crs, InputPath, OneOrMany, keys_of
+from habitatrf.tables.column_roles import require_columns
+from habitatrf.tables.columns import as_stated, catches, has_column, presences, presences_only
+from habitatrf.tables.filters import filter_rows
+from habitatrf.tables.sample_sets import Gathering
+from habitatrf.tables.species_choice import SpeciesChoice
 
-_GBIF_STATUS = "occurrenceStatus"
+SHARED_KEYS = ("encoding", "decimal", "missing")  # what the samples' file says of a survey's others
 
 
 _TableKeys: Any = keys_of(read_table)
@@ -84,7 +90,63 @@ class Features(FileSource):
         return read_features(self.path, **options)
 
 
-class Observations(FileSource):
+class CatchSource(FilteredTable):
+    """Samples in any layout: a row for each, one long table, or hauls with a table of catches."""
+
+    catch: TableSource | None = None
+    """A table of the catches, if the samples are only the hauls."""
+    catch_sheet: Annotated[str, "NAME"] | None = None
+    """The catches' sheet, in that table or else in the samples' own workbook."""
+    station: Annotated[list[Column], OneOrMany] = []
+    """The columns that identify a haul or station, if unusual; "A=B" if the catches' is B."""
+    species: Annotated[list[Annotated[str, "NAME", BeforeValidator(str)]], OneOrMany] = []
+    """The species, by name or code. Rows are summed to hauls, and hauls without it count as 0."""
+    species_column: Column | None = None
+    """The species' column, if its name is unusual."""
+    species_table: TableSource | None = None
+    """A table of the species' codes and names, by any of which they can then be chosen."""
+    min_share: Annotated[float, Field(ge=0, le=1)] | None = None
+    """Take the species that are in this share of the hauls or more, such as 0.05."""
+
+    def tables(self) -> tuple[pd.DataFrame, pd.DataFrame | None]:
+        """The samples or hauls, and the catches if they stand apart."""
+        if not (self.catch or self.catch_sheet):
+            return self.table(), None
+        catch = self.catch or TableSource.model_construct(path=self.path)
+        shared: dict[str, Any] = {key: getattr(self, key) for key in SHARED_KEYS}
+        shared["sheet"] = self.catch_sheet
+        own = {key: value for key, value in catch.table_options.items() if value is not None}
+        return self.table(), read_table(catch.path, **shared | own)
+
+    def gathering(self, count: str, used: Sequence[object] = (), **how: Any) -> Gathering:
+        names = self.species_table and self.species_table.table()
+        species = SpeciesChoice(self.species, self.species_column, names, self.min_share)
+        filters = self.where or {}, self.where_not or {}
+        return Gathering(count, self.station, species, *filters, used, **how)
+
+    @property
+    def files(self) -> list[Path]:
+        return [source.path for source in (self, self.catch, self.species_table) if source]
+
+
+class SampleSource(FileSource, CatchSource):
+    """Samples that may have coordinates."""
+
+    def table(self) -> pd.DataFrame:
+        if not is_table(self.path):
+            return self.points()
+        table = super().table()
+        for name in filter(None, (self.x, self.y)):
+            require_columns(table, *[name] if has_column(table, name) else name.split(","))
+        return table
+
+    def located(self, samples: pd.DataFrame) -> gpd.GeoDataFrame:
+        if isinstance(samples, gpd.GeoDataFrame):
+            return samples
+        return points_from_table(samples, x=self.x, y=self.y, crs=self.crs)
+
+
+class Observations(SampleSource):
     name: str | None = None
     """Of the data set; by default, its file's."""
     count: str | None = None
@@ -109,18 +171,34 @@ class Observations(FileSource):
         return self.name or self.path.name
 
     def read(self) -> DataSet:
-        points = self.points()
-        wanted = matches_filters(points, self.where, self.where_not)
-        response = np.ones(len(points))
-        if self.count:
-            response[wanted] = counts(points[wanted], self.count)
-        elif self.presence:
-            response[wanted] = presences(points[wanted], self.presence)
-        if not self.presence and has_column(points, _GBIF_STATUS):
-            # GBIF lists absences among its records, and leaves their counts blank.
-            absent = points[find_column(points, _GBIF_STATUS)].map(plain_label) == "absent"
-            response[absent.to_numpy(bool)] = 0
-        return DataSet(self.label, points, response, wanted, self.presence_only)
+        """For one species."""
+        each = self.read_species()
+        if len(each) > 1:
+            raise InputError(f"{self.label}: choose one `species` of {listing(each)}.")
+        return each.popitem()[1]
+
+    def read_species(self) -> dict[str, DataSet]:
+        """By species, but for those that are too rare; under "" if none is named."""
+        gathering = self.gathering(
+            self.count or self.presence or "",
+            [self.x, self.y],
+            read=self._responses,
+            presence_only=self.presence_only,
+        )
+        samples = gathering.gather(*self.tables())
+        points, each = self.located(samples.table), {}
+        for name, amounts in samples.amounts.items():
+            if self.presence:
+                amounts = amounts.clip(upper=1)
+            response = amounts.reindex(points.index, fill_value=1).to_numpy(float)
+            wanted = points.index.isin(amounts.index)
+            each[name] = DataSet(self.label, points, response, wanted, self.presence_only)
+        return each
+
+    def _responses(self, rows: pd.DataFrame, column: str) -> pd.Series:
+        if self.presence:
+            return as_stated(rows, column, presences(rows, column))
+        return catches(rows, column) if column else presences_only(rows)
 
 
 def require_distinct_labels(key: str, labels: list[str]) -> None:

@@ -4,9 +4,9 @@ from typing import Annotated, Any, Self
 
 from pydantic import Field, model_validator
 
-from habitatrf.options import Column
+from habitatrf.options import FILTER, Column
 from habitatrf.study.settings.section import Length, OneOrMany, keys_of
-from habitatrf.study.settings.sources import FileSource, TableSource
+from habitatrf.study.settings.sources import SampleSource, TableSource
 from habitatrf.survey import allocate_sites, draw_sites, estimate_total
 
 GOALS = ("sites", "target_cv", "budget")
@@ -16,7 +16,7 @@ _SiteKeys: Any = keys_of(draw_sites, without=("seed",))
 _TotalKeys: Any = keys_of(estimate_total)
 
 
-class Pilot(FileSource):
+class Pilot(SampleSource):
     count: Column = "count"
     """The fish counted."""
     effort: Column | None = None
@@ -38,21 +38,21 @@ class DesignSettings(_SiteKeys, _AllocationKeys):
         return self
 
 
-class EstimateSettings(FileSource, _TotalKeys):
+class EstimateSettings(SampleSource, _TotalKeys):
     """`path` holds the samples."""
 
     estimator: Annotated[str | dict[str, str], "[STRATA=]NAME"] | None = None
     """ratio (the default), mean_density, mean_per_unit or two_stage (a visual census's default)."""
     strata: TableSource | None = None
     """A table or a raster; by default, the study's own."""
+    strata_where: Annotated[dict[str, Any], FILTER] | None = None
+    """Keep the rows of that table that match, where it lists other surveys' strata too."""
     by: Columns | None = None
     """Add up by these columns of the strata; by default region and habitat."""
     drop_outside: bool = False
     """Go on without sites that lie in no stratum."""
-    species: Annotated[str, "CODE"] | None = None
-    """The species, in Reef Visual Census files."""
     occurrence: bool = False
-    """Estimate its occurrence, in place of its number."""
+    """In a Reef Visual Census, estimate a species' occurrence in place of its number."""
     on_structures: Column | None = None
     """The size of the structure that a sample was taken on; blank on the sea floor."""
     structures_by: Columns = ["region"]
@@ -60,6 +60,6 @@ class EstimateSettings(FileSource, _TotalKeys):
 
     @model_validator(mode="after")
     def _census_keys(self) -> Self:
-        if self.occurrence and not self.species:
+        if self.occurrence and not (self.species or self.min_share):
             raise ValueError("occurrence is for visual census tables. Set species too.")
         return self

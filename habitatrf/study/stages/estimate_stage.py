@@ -7,58 +7,89 @@ import pandas as pd
 from habitatrf.errors import InputError
 from habitatrf.io.formats import is_raster
 from habitatrf.io.tabular.table_files import read_own_table
-from habitatrf.report.chapters.abundance_chapter import OUTPUTS, AbundanceSummary, write_estimate
+from habitatrf.report.chapters.abundance_chapter import OUTPUTS, AbundanceSummary, write_estimates
 from habitatrf.report.chapters.strata_chapter import STRATA_MAP
 from habitatrf.report.chapters.structures_chapter import STRUCTURE_COUNTS
 from habitatrf.report.page import Chapter
+from habitatrf.study.each_species import for_each_species
 from habitatrf.study.settings.sources import TableSource
 from habitatrf.study.settings.survey_settings import EstimateSettings
 from habitatrf.study.stage import Stage
-from habitatrf.study.survey_samples import read_samples
-from habitatrf.survey import census_samples, census_strata, estimate_total
+from habitatrf.study.survey_samples import PlacedSamples
+from habitatrf.survey import census_strata, estimate_total
+from habitatrf.survey.estimation.census_stages import stations_as_samples
 from habitatrf.survey.estimation.estimate import PER_SAMPLE, Estimate
 from habitatrf.survey.estimation.structure_strata import on_structures, structure_strata
 from habitatrf.survey.strata_map import StrataMap
-from habitatrf.tables.census import filter_census
+from habitatrf.tables.census import COUNT
+from habitatrf.tables.column_roles import require_columns
 from habitatrf.tables.columns import filled_counts, has_column, labels, plain_label
-from habitatrf.tables.filters import filtered_out
+from habitatrf.tables.filters import filter_rows
+from habitatrf.tables.haul_keys import census_key
+from habitatrf.tables.sample_sets import SampleSet
+
+
+def read_counts(settings: EstimateSettings) -> SampleSet:
+    table, catch = settings.tables()
+    count = settings.count
+    if not settings.given("count") and census_key(table) and not has_column(table, count):
+        count = COUNT
+    used = [*settings.stratum, settings.effort, settings.year, settings.block, settings.x]
+    samples = settings.gathering(count, [*used, settings.on_structures]).gather(table, catch)
+    if settings.given("block"):
+        require_columns(samples.table, settings.block)
+    return samples
 
 
 def estimate_survey(
-    settings: EstimateSettings, strata_source: TableSource, structures: Path | None = None
-) -> tuple[Estimate, pd.DataFrame]:
-    """The estimate, and the rows left out. `structures` counts them by stratum and size."""
-    strata_map = StrataMap.open(strata_source.path) if is_raster(strata_source.path) else None
-    strata = strata_map.table if strata_map else strata_source.table()
-    options = settings.arguments_for(estimate_total) | {"estimator": settings.estimator or "ratio"}
+    settings: EstimateSettings, source: TableSource, folder: Path, structures: Path | None = None
+) -> AbundanceSummary:
+    """Write the estimate of each species. `structures` counts them by stratum and size."""
+    strata_map = StrataMap.open(source.path) if is_raster(source.path) else None
+    strata = filter_rows(strata_map.table if strata_map else source.table(), settings.strata_where)
+    samples = read_counts(settings)
+    placed = PlacedSamples.on(strata_map, settings, samples, settings.drop_outside)
+    options = settings.arguments_for(estimate_total)
+    options |= {"estimator": settings.estimator or "ratio", "count": samples.count}
     if "year" in map(plain_label, settings.by or ()):
         options["year"] = settings.year or "year"
-    if settings.species:
-        table = settings.table()
-        rows = filter_census(table, settings.where or {}, settings.where_not or {})
-        rejected = filtered_out(table, rows)
-        samples = census_samples(rows, settings.species, occurrence=settings.occurrence)
-        strata, options["estimator"] = census_strata(strata), settings.estimator or "two_stage"
+    is_census = bool(census_key(samples.table)) and has_column(strata, "NTOT")
+    if is_census:
+        strata = census_strata(strata)
+        options |= {"estimator": settings.estimator or "two_stage", "count": "count"}
         options["density_per"] = settings.density_per or PER_SAMPLE
-    else:
-        samples, rejected = read_samples(settings, strata_map, drop_outside=settings.drop_outside)
-    if has_column(samples, "SPECIES_CD") and has_column(strata, "NTOT"):
-        raise InputError(
-            f'{settings.path} is a visual census. Name one, as in `species = "OCY CHRY"`.'
-        )
-    if not (settings.on_structures and structures):
-        return estimate_total(samples, strata, **options), rejected
+    elif settings.occurrence:
+        raise InputError("`occurrence` is for Reef Visual Census files, and these are none.")
+
+    def estimate(species: str) -> Estimate:
+        own = placed.of(species)
+        if is_census:
+            own = stations_as_samples(own, samples.count, settings.occurrence)
+        if settings.on_structures and structures:
+            return estimate_total(*_with_structures(own, strata, settings, structures), **options)
+        return estimate_total(own, strata, **options)
+
+    estimates, overview = for_each_species(samples, estimate)
+    rejected = {species: placed.rejected(species) for species in estimates}
+    by = groupings(settings, next(iter(estimates.values())), samples.several)
+    return write_estimates(estimates, by, rejected, overview, samples.count, folder)
+
+
+def _with_structures(
+    samples: pd.DataFrame, strata: pd.DataFrame, settings: EstimateSettings, structures: Path
+) -> tuple[list[pd.DataFrame], pd.DataFrame]:
     tally, by = read_own_table(structures), settings.structures_by
-    sizes = labels(samples, settings.on_structures, like=tally["size"])
+    sizes = labels(samples, str(settings.on_structures), like=tally["size"])
     parts = [samples[sizes.isna()], on_structures(samples[sizes.notna()], strata, by, sizes)]
     both = pd.concat([strata, structure_strata(tally, strata, by)], ignore_index=True)
-    return estimate_total([part for part in parts if len(part)], both, **options), rejected
+    return [part for part in parts if len(part)], both
 
 
-def groupings(settings: EstimateSettings, estimate: Estimate) -> list[str]:
-    """By default, those of the published table: region, then habitat."""
+def groupings(settings: EstimateSettings, estimate: Estimate, several: bool) -> list[str]:
+    """By default, those of the published table: region, then habitat. Several species get none."""
     known = set(map(plain_label, estimate.groupings))
-    return settings.by or [name for name in ("region", "habitat") if name in known] or ["stratum"]
+    usual: list[str] = [name for name in ("region", "habitat") if name in known]
+    return settings.by or ([] if several else usual or ["stratum"])
 
 
 class EstimateStage(Stage):
@@ -70,17 +101,16 @@ class EstimateStage(Stage):
     def prepare(self) -> list[str]:
         settings = self.study.estimate
         assert settings
-        samples, _ = read_samples(settings, None)
-        if not settings.species:
-            filled_counts(samples, settings.count)
-        return [f"Counts for the estimate: {len(samples):,} rows"]
+        samples = read_counts(settings)
+        for species in samples.amounts:
+            filled_counts(samples.of(species), samples.count)
+        return [f"Counts for the estimate: {samples.wanted.sum():,} rows"]
 
     def execute(self) -> AbundanceSummary:
         settings, folder = self.study.estimate, self.run.folder
         assert settings
         strata = settings.strata or TableSource(path=folder / STRATA_MAP)
-        estimate, rejected = estimate_survey(settings, strata, folder / STRUCTURE_COUNTS)
-        return write_estimate(estimate, groupings(settings, estimate), rejected, folder)
+        return estimate_survey(settings, strata, folder, folder / STRUCTURE_COUNTS)
 
     def chapters(self) -> list[Chapter]:
         return [self.summary.chapter(self.run.folder)]

@@ -4,10 +4,10 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.survey.fields import join_labels
-from habitatrf.tables.census import sum_to_stations
+from habitatrf.tables.census import COUNT, sum_to_stations
 from habitatrf.tables.columns import (
+    filled_counts,
     filled_labels,
-    find_column,
     numbers,
     plain_label,
     refuse_rows,
@@ -34,14 +34,17 @@ def census_samples(table: pd.DataFrame, species: str, *, occurrence: bool = Fals
     pandas.DataFrame
         `year`, `stratum`, `block`, `count` and `area_m2`, for `estimate_total`.
     """
-    stations = sum_to_stations(table, species)
-    counts = stations[find_column(stations, "NUM")]
+    return stations_as_samples(sum_to_stations(table, species), COUNT, occurrence)
+
+
+def stations_as_samples(stations: pd.DataFrame, count: str, occurrence: bool) -> pd.DataFrame:
+    counts = filled_counts(stations, count)
     samples = _names(stations).assign(
         block=filled_labels(stations, "PRIMARY_SAMPLE_UNIT"),
         count=(counts > 0).astype(float) if occurrence else counts,
         area_m2=STATION_AREA_M2,
     )
-    samples.attrs = dict(table.attrs)
+    samples.attrs = dict(stations.attrs)
     return samples
 
 

@@ -1,0 +1,344 @@
+"""Rows of catch, tied to the hauls that they came from."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Self
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.tables import column_roles as roles
+from habitatrf.tables.column_roles import columns_for, has_role
+from habitatrf.tables.columns import (
+    catches,
+    find_column,
+    has_column,
+    name_rows,
+    refuse_rows,
+    source_of,
+    stated_presence,
+)
+from habitatrf.tables.haul_keys import (
+    coded_labels,
+    first_rows,
+    group_rows,
+    id_columns,
+    number_rows,
+    usual_key,
+    value_codes,
+)
+
+Reader = Callable[[pd.DataFrame, str], pd.Series]
+KEY = "haul_key"  # in the attrs of a table of hauls: the columns that identify one
+
+
+@dataclass(frozen=True)
+class Catch:
+    """`option`, in the constructors, is what the caller's user knows the key as."""
+
+    hauls: pd.DataFrame  # each once
+    rows: pd.DataFrame
+    places: np.ndarray  # each row's haul; -1 if it has none, or does not count
+
+    @classmethod
+    def from_long(cls, table: pd.DataFrame, key: Sequence[str], option: str) -> Self:
+        """From one table, in which each haul is described again in each of its rows."""
+        key = [find_column(table, name) for name in key]
+        places = number_rows(_filled(table, name).codes for name in key)
+        first = first_rows(places)
+        hauls, unsteady = table.iloc[first].copy(), {}
+        for name in table.columns.difference(key, sort=False):
+            codes, leaders = value_codes(table[name]), first
+            if has_role(name, roles.OF_HAULS):
+                # Field sheets often describe a haul in one of its rows only.
+                leaders, told = first.copy(), np.flatnonzero(codes >= 0)[::-1]
+                leaders[places[told]] = told
+                hauls[name] = table[name].array.take(leaders)
+                codes = np.where(codes < 0, codes[leaders][places], codes)
+            if (differs := codes != codes[leaders][places]).any():
+                unsteady[name] = np.isin(places, places[differs.argmax()])
+        _report_unsteady(table, key, unsteady, option)
+        note(
+            f"{source_of(table)}: {len(table):,} rows are {len(hauls):,} hauls, by {listing(key)}."
+        )
+        # Present or absent is said of a row's species, even where all rows say the same.
+        hauls = hauls.drop(columns=[*unsteady, stated_presence(hauls)[0]], errors="ignore")
+        hauls.attrs = {**table.attrs, KEY: tuple(key)}
+        return cls(hauls, table, places)
+
+    @classmethod
+    def from_two(
+        cls, hauls: pd.DataFrame, catch: pd.DataFrame, key: Sequence[str], option: str
+    ) -> Self:
+        """A column of the key is a name in both tables, or a pair such as "haul=HAULJOIN"."""
+        pairs = dict(_pair(hauls, catch, name) for name in key or _shared_key(hauls, catch, option))
+        columns = []
+        for ours, theirs in pairs.items():
+            known = _filled(hauls, ours)
+            columns.append(np.concatenate([known.codes, _codes_like(catch, theirs, known)]))
+        own, places = np.split(number_rows(columns), [len(hauls)])
+        refuse_rows(
+            hauls,
+            pd.Series(own).duplicated(keep=False),
+            f"the same {listing(pairs)}. Give each haul one row, or set `{option}` to all the "
+            "columns that tell hauls apart.",
+        )
+        places = np.where(places < len(hauls), places, -1)
+        _report_strays(hauls, catch, pairs, places, option)
+        _check_cruises(hauls, catch, pairs, places, option)
+        hauls = hauls.copy(deep=False)
+        hauls.attrs = {**hauls.attrs, KEY: tuple(pairs)}
+        return cls(hauls, catch, places)
+
+    def counting(self, rows: np.ndarray) -> Self:
+        """With only these rows counted. Every haul stays."""
+        return replace(self, places=np.where(rows, self.places, -1))
+
+    def report_empty(self, wanted: np.ndarray) -> None:
+        """A haul that caught nothing looks like one whose catch sheet was lost."""
+        empty = wanted & (np.bincount(self.places + 1, minlength=len(wanted) + 1)[1:] == 0)
+        if empty.any():
+            named = _named(self.hauls[empty], self.hauls.attrs[KEY])
+            warn(
+                f"{name_rows(self.hauls, empty)}: {named}. Hauls with no row at all in "
+                f"{source_of(self.rows)}: {empty.sum():,}. They count as 0 for every species; "
+                "filter them out if their catch was not recorded."
+            )
+
+    def species(self, column: str, amount: str, read: Reader = catches) -> pd.Categorical:
+        """Each row's species. A row with neither a species nor an amount marks an empty haul."""
+        names = coded_labels(self.rows, column)
+        nameless = self.rows[(names.codes < 0) & (self.places >= 0)]
+        if len(nameless) and (caught := read(nameless, amount) > 0).any():
+            warn(
+                f"{name_rows(nameless, caught)}: {column} is blank. Catches that count for no "
+                f"species: {caught.sum():,}."
+            )
+        return names
+
+    def totals(
+        self,
+        species: pd.Categorical,
+        groups: Mapping[str, Sequence[str]],
+        amount: str,
+        read: Reader = catches,
+    ) -> sparse.csc_array:
+        """Each haul's total of each group of species: 0 without a row, and NaN with a blank."""
+        members = sparse.lil_array((len(species.categories), len(groups)))
+        for column, group in enumerate(groups.values()):
+            members[species.categories.get_indexer(group), column] = 1
+        used = species.isin([name for group in groups.values() for name in group])
+        used &= self.places >= 0
+        rows, places, codes = self.rows[used], self.places[used], species.codes[used]
+        amounts = read(rows, amount).to_numpy(float)
+        sums = sparse.csc_array((amounts, (places, codes)), (len(self.hauls), members.shape[0]))
+        if (blank := np.isnan(amounts)).any():
+            warn(
+                f"{name_rows(rows, blank)}: {amount} is blank. Catches that are unknown, and not "
+                f"0: {np.isnan(sums.data).sum():,}. A result without their hauls is likely too low."
+            )
+        if sums.nnz < len(rows):
+            _report_copies(rows, number_rows([places, codes]), amounts, amount)
+        return sums @ members.tocsc()
+
+    def report_unlisted(self, rows: np.ndarray, hauls: int, name: str, amount: str) -> None:
+        """Where a species' absences are written down, a haul without any row for it stands out."""
+        rows = rows & (self.places >= 0)
+        unlisted = hauls - np.count_nonzero(np.bincount(self.places[rows]))
+        if unlisted and amount and (self.rows[amount][rows] == 0).mean() > 0.1:
+            warn(
+                f"{source_of(self.rows)}: {unlisted:,} stations have no row for {name}, and count "
+                "as 0. If it was not looked for there, filter them out."
+            )
+
+
+def join_catch(
+    hauls: pd.DataFrame,
+    catch: pd.DataFrame | None = None,
+    *,
+    on: str | Sequence[str],
+    species: str = "species",
+    amount: str | None = None,
+) -> pd.DataFrame:
+    """Each haul once, with a column for each species and zeros where it was not caught.
+
+    A haul's rows of one species, as by sex or length, are summed. A blank amount makes that sum
+    unknown (NaN), never zero. Warnings count and name catches without a haul, hauls without any
+    catch, and species whose names differ only in case or spacing, which are taken as one.
+
+    Parameters
+    ----------
+    hauls : DataFrame
+        A row for each haul. Without `catch`, one long table of both, from which the columns that
+        vary within a haul are left out.
+    catch : DataFrame, optional
+        A row for each haul and species, or several.
+    on : str or list of str
+        The columns that together identify a haul. Write ``"haul=HAULJOIN"`` for one that has
+        another name in `catch`.
+    species : str, default "species"
+        The column of species' names or codes.
+    amount : str, optional
+        The column of counts or weights; by default count, catch or NUM.
+
+    Returns
+    -------
+    DataFrame
+        The hauls in their order, then the species in the alphabet's, named as text and in the
+        unit of `amount`.
+
+    Examples
+    --------
+    >>> hauls = pd.DataFrame({"haul": [1, 2], "depth": [40, 85]})
+    >>> catch = pd.DataFrame({"haul": [1, 1, 2], "species": ["cod", "cod", "dab"], "kg": [2, 3, 1]})
+    >>> join_catch(hauls, catch, on="haul", amount="kg")
+       haul  depth  cod  dab
+    0     1     40  5.0  0.0
+    1     2     85  0.0  1.0
+    """
+    rows, key = hauls if catch is None else catch, [on] if isinstance(on, str) else list(on)
+    if not (isinstance(hauls, pd.DataFrame) and isinstance(rows, pd.DataFrame)):
+        raise InputError("hauls and catch must be tables. Read them with habitatrf.read_table.")
+    if not key:
+        raise InputError("Set `on` to the columns that identify a haul.")
+    species = find_column(rows, species)
+    amount = find_column(rows, amount or roles.usual_amount(rows, "amount"))
+    if rows is hauls:
+        joined = Catch.from_long(hauls, key, "on")
+        table = joined.hauls.drop(columns=[species, amount], errors="ignore")
+    else:
+        joined = Catch.from_two(hauls, rows, key, "on")
+        joined.report_empty(np.ones(len(hauls), bool))
+        table = joined.hauls
+    names = joined.species(species, amount)
+    every = sorted(names.categories, key=str.casefold)
+    if taken := [name for name in every if name in table.columns]:
+        raise InputError(
+            f"{source_of(hauls)} has a column with a species' name: {listing(taken)}. Rename it."
+        )
+    totals = joined.totals(names, {name: [name] for name in every}, amount).toarray()
+    wide = pd.concat([table, pd.DataFrame(totals, table.index, every, copy=False)], axis=1)
+    wide.attrs = dict(table.attrs)
+    return wide
+
+
+def _filled(table: pd.DataFrame, name: str) -> pd.Categorical:
+    values = coded_labels(table, name)
+    refuse_rows(table, values.codes < 0, f"{name} is blank. Fill it in, or remove the row.")
+    return values
+
+
+def _codes_like(table: pd.DataFrame, name: str, known: pd.Categorical) -> np.ndarray:
+    """A column in the codes of another table's; -1 for what that lacks."""
+    return coded_labels(table, name, known.categories).set_categories(known.categories).codes
+
+
+def _pair(hauls: pd.DataFrame, catch: pd.DataFrame, name: str) -> tuple[str, str]:
+    ours, _, theirs = (name, "", "") if has_column(hauls, name) else name.partition("=")
+    return find_column(hauls, ours), find_column(catch, theirs or ours)
+
+
+def _shared_key(hauls: pd.DataFrame, catch: pd.DataFrame, option: str) -> list[str]:
+    shared = pd.DataFrame(hauls[[name for name in hauls.columns if has_column(catch, name)]])
+    if shared.columns.empty:
+        raise InputError(
+            f"{source_of(hauls)} and {source_of(catch)} share no column. Set `{option}` to the "
+            'hauls\' id in both, as in "haul=HAULJOIN".'
+        )
+    ids = id_columns(shared)
+    key = usual_key(shared, ids) if ids else list(shared.columns)
+    note(f"{source_of(catch)} is joined to {source_of(hauls)} by {listing(key)}.")
+    return key
+
+
+def _named(rows: pd.DataFrame, key: Sequence[str]) -> str:
+    """Such as "year/haul 2020/7, 2021/3"."""
+    distinct = pd.DataFrame(rows[list(key)]).drop_duplicates()
+    shown = ["/".join(map(str, row)) for row in distinct.head(8).itertuples(index=False)]
+    return f"{'/'.join(key)} {listing([*shown, *range(len(distinct) - len(shown))], 8)}"
+
+
+def _report_unsteady(
+    table: pd.DataFrame, key: Sequence[str], unsteady: Mapping[str, np.ndarray], option: str
+) -> None:
+    """`unsteady` gives, for each column that varies within hauls, the rows of one such."""
+    cruises = [name for name in unsteady if has_role(name, roles.CRUISE)]
+    if names := cruises or [name for name in unsteady if has_role(name, roles.OF_HAULS)]:
+        problem = (
+            f"{name_rows(table, unsteady[names[0]])}: the same {listing(key)}, but another "
+            f"{listing(names)}."
+        )
+        remedy = (
+            f"set `{option}` to all the columns that tell them apart: {listing([*key, *names])}."
+        )
+        if cruises:
+            raise InputError(f"{problem} These are different hauls, so {remedy}")
+        warn(f"{problem} Such rows are summed as one haul. If they are several, {remedy}")
+
+
+def _report_strays(
+    hauls: pd.DataFrame,
+    catch: pd.DataFrame,
+    pairs: Mapping[str, str],
+    places: np.ndarray,
+    option: str,
+) -> None:
+    if not (strays := places < 0).any():
+        return
+    named = _named(catch[strays], list(pairs.values()))
+    if strays.all():
+        raise InputError(
+            f"No row of {source_of(catch)} ({named}) has its haul in {source_of(hauls)} "
+            f"({_named(hauls, list(pairs))}). Check the files, and `{option}`."
+        )
+    warn(
+        f"{name_rows(catch, strays)}: {source_of(hauls)} has no {named}. Catches left out for "
+        f"having no haul: {strays.sum():,}."
+    )
+
+
+def _check_cruises(
+    hauls: pd.DataFrame,
+    catch: pd.DataFrame,
+    pairs: Mapping[str, str],
+    places: np.ndarray,
+    option: str,
+) -> None:
+    """One year's hauls must not take every year's catches of the same haul numbers."""
+    for name in columns_for(hauls, roles.CRUISE):
+        if name in pairs or not has_column(catch, name):
+            continue
+        known = coded_labels(hauls, name)
+        told = (places >= 0) & (known.codes[places] >= 0) & catch[find_column(catch, name)].notna()
+        if (differs := told & (_codes_like(catch, name, known) != known.codes[places])).any():
+            problem = (
+                f"{name_rows(catch, differs)}: another {name} than the haul of that "
+                f"{listing(pairs)} has in {source_of(hauls)}. Correct it, or add {name} to "
+                f"`{option}`."
+            )
+            if differs.sum() < told.sum():
+                raise InputError(problem)
+            warn(problem)  # the two tables may just call it differently
+
+
+def _report_copies(rows: pd.DataFrame, cells: np.ndarray, amounts: np.ndarray, name: str) -> None:
+    """Sums go wrong if rows were entered twice, or if each length's row has the haul's total."""
+    several = pd.Series(cells).duplicated(keep=False).to_numpy() & (amounts > 0)
+    rows, cells, amounts = rows[several], cells[several], amounts[several]
+    if not len(rows):
+        return
+    copies = pd.Series(group_rows(rows, rows.columns)).duplicated().to_numpy()
+    ranges = pd.Series(amounts).groupby(cells).agg(["min", "max", "size"]).query("size > 1")
+    alike = (ranges["min"] == ranges["max"])[ranges["max"] != 1]
+    if (amounts[copies] != 1).any():  # single fish may well be alike
+        warn(
+            f"{name_rows(rows, copies)}: the same as an earlier row in every column. Such rows "
+            f"are added to the catch: {copies.sum():,}. Remove them if they are copies."
+        )
+    elif len(alike) >= 3 and alike.mean() > 0.9:
+        warn(
+            f"{source_of(rows)}: {name} is the same in all of a haul's rows of a species, and they "
+            "are summed. If it is the haul's total already, use the column of each row's own."
+        )

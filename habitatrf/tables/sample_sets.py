@@ -1,0 +1,272 @@
+"""The one way in for samples: a row for each, whatever the layout of the survey's tables."""
+
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+
+from habitatrf.errors import InputError, listing, note, suggest, warn
+from habitatrf.tables import column_roles as roles
+from habitatrf.tables.catches import Catch, Reader
+from habitatrf.tables.column_roles import columns_for, has_role
+from habitatrf.tables.columns import catches, find_column, has_column, rejected_rows, source_of
+from habitatrf.tables.filters import FILTERED, Filter, matches_filters
+from habitatrf.tables.haul_keys import coded_labels, group_rows, long_key, varying
+from habitatrf.tables.sample_checks import CHECKED, check_one_species, check_samples
+from habitatrf.tables.species_choice import SpeciesChoice
+
+UNNAMED = ""  # stands for the species where none is named
+
+
+@dataclass(frozen=True)
+class SampleSet:
+    table: pd.DataFrame  # a row for each sample, those that filters leave out too
+    wanted: np.ndarray
+    count: str
+    amounts: dict[str, pd.Series]  # by species, for its wanted samples; NaN where unknown
+    shares: dict[str, float] = field(default_factory=dict)  # of samples with each, rare ones too
+    skipped: dict[str, str] = field(default_factory=dict)  # species, with the reason
+    labels: dict[str, list[str]] = field(default_factory=dict)  # what the catch calls each
+    catch: Catch | None = None  # if rows were summed
+    species: pd.Categorical | None = None  # of the catch's rows
+
+    @property
+    def several(self) -> bool:
+        return len(self.shares) > 1
+
+    def of(self, name: str, table: pd.DataFrame | None = None) -> pd.DataFrame:
+        """One species' samples, with its amounts in `count`, but for unknown catches.
+
+        `table` is a part of the set's own, as once its samples are placed in strata.
+        """
+        table, amounts = self.table if table is None else table, self.amounts[name]
+        samples = table[
+            table.index.isin((amounts.dropna() if self.catch else amounts).index)
+        ].copy()
+        samples[self.count] = amounts if self.catch else samples[amounts.name]
+        samples.attrs = {**self.table.attrs, CHECKED: True}
+        return samples
+
+    def rows_of(self, name: str) -> pd.DataFrame:
+        """The rows that went into one species' samples, as with their lengths."""
+        if self.catch is None or self.species is None:
+            return self.of(name)
+        return self.catch.rows[self.species.isin(self.labels[name]) & (self.catch.places >= 0)]
+
+    def rejected(self, name: str) -> pd.DataFrame:
+        """`row` and `reason`, for each sample that `of` lacks."""
+        unknown = self.amounts[name].isna() & (self.catch is not None)
+        index = self.table.index
+        reasons = np.where(index.isin(unknown.index), "", FILTERED).astype(object)
+        reasons[index.isin(unknown.index[unknown])] = f"{self.count} is blank"
+        return rejected_rows(self.table, reasons)
+
+
+@dataclass(frozen=True)
+class Gathering:
+    """What is asked of a survey's tables. `used` are the columns that must describe a sample."""
+
+    count: str  # empty where `read` needs no column
+    station: Sequence[str] = ()
+    species: SpeciesChoice = field(default_factory=SpeciesChoice)
+    where: Filter = field(default_factory=dict)
+    where_not: Filter = field(default_factory=dict)
+    used: Sequence[object] = ()
+    read: Reader = catches
+    presence_only: bool = False
+
+    def gather(self, table: pd.DataFrame, catch: pd.DataFrame | None = None) -> SampleSet:
+        """The samples of `table`, which is the hauls of `catch`, or a long table, or plain."""
+        rows = table if catch is None else catch
+        column = self.species.column_in(rows)
+        if self.species and column is None:
+            return self._from_columns(table, catch)
+        asked = replace(self, count=self.count and find_column(rows, self.count))
+        if catch is not None:
+            joined = Catch.from_two(table, catch, self.station, "station")
+            return asked._from_catch(joined, column)
+        if key := self.station or asked._needed_key(table):
+            return asked._from_catch(Catch.from_long(table, key, "station"), column)
+        return asked._from_rows(table, column)
+
+    def _read(self, table: pd.DataFrame) -> pd.Series:
+        return self.read(table, self.count).rename(self.count)
+
+    def _filters(self, table: pd.DataFrame, names: Iterable[str] | None = None) -> np.ndarray:
+        chosen = {*self.where, *self.where_not} if names is None else set(names)
+        parts = (self.where, self.where_not)
+        return matches_filters(table, *({k: own[k] for k in own if k in chosen} for own in parts))
+
+    def _wanted(self, table: pd.DataFrame, names: Iterable[str] | None = None) -> np.ndarray:
+        if not (wanted := self._filters(table, names)).all():
+            note(f"{source_of(table)}: filters kept {wanted.sum():,} of {len(wanted):,} rows.")
+        return wanted
+
+    def _needed_key(self, table: pd.DataFrame) -> list[str]:
+        """The key of a long table, if species or filters would else lose or split its hauls."""
+        filtered = {find_column(table, name): name for name in (*self.where, *self.where_not)}
+        if self.presence_only or not (self.species or filtered):
+            return []
+        key = long_key(table)
+        if self.species or not key:
+            return key
+        hauls = group_rows(table, key)
+        of_fish = varying(table, filtered, hauls)
+        sampled = self._filters(table, [filtered[name] for name in filtered if name not in of_fish])
+        rows = np.bincount(hauls, self._filters(table))[np.unique(hauls[sampled])]
+        if not of_fish or (rows == 1).all():
+            return []
+        lost = f"{source_of(table)}: {(rows == 0).sum():,} hauls have no row that passes the filter"
+        certain = all(has_role(name, *roles.SPECIES, roles.OF_FISH) for name in of_fish)
+        if (rows == 0).any():
+            warn(
+                f"{lost} on {listing(of_fish)}, and count as 0."
+                if certain
+                else f"{lost} on {listing(of_fish)}, and are left out. To count them as 0, set "
+                f"`station` to the columns that identify a haul: {listing(key)}."
+            )
+        return key if certain else []
+
+    def _from_rows(self, table: pd.DataFrame, column: str | None) -> SampleSet:
+        """Each row is a sample, of the species that it names."""
+        wanted = self._wanted(table)
+        kept = table[wanted]
+        if column and not self.presence_only:
+            self._require_zeros(table, column)
+        if not (self.species and column):
+            if not self.presence_only:
+                check_samples(kept, self.count, self.used, options=True)
+            elif column:
+                check_one_species(kept, column)
+            return SampleSet(table, wanted, self.count, {UNNAMED: self._read(kept)})
+        names = coded_labels(table, column)
+        groups = self.species.groups(names.categories, source_of(table))
+        parts = {name: kept[names.isin(group)[wanted]] for name, group in groups.items()}
+        for part in () if self.presence_only else parts.values():
+            check_samples(part, self.count, [*self.used, column], options=True)
+        amounts = {name: self._read(part) for name, part in parts.items()}
+        shares = {
+            name: (own > 0).sum() / max(len(kept if self.presence_only else own), 1)
+            for name, own in amounts.items()
+        }
+        return self._without_rare(
+            SampleSet(table, wanted, self.count, amounts, labels=groups), shares
+        )
+
+    def _require_zeros(self, table: pd.DataFrame, column: str) -> None:
+        """Without a key, a species' rows are its samples only if every haul has one."""
+        names = [find_column(table, name) for name in (*self.where, *self.where_not)]
+        if not (self.species or set(names) & set(columns_for(table, *roles.SPECIES))):
+            return
+        sizes = coded_labels(table, column).value_counts()
+        zeros = table[self.count].astype(str).str.fullmatch(r"0(?:[.,]0*)?").any()
+        if len(sizes) < 2 or (sizes.nunique() == 1 and zeros):
+            return
+        problem = (
+            f"{source_of(table)}: hauls without a species may have no row for it, and would be "
+            "lost. To count them as 0, set `station` to the columns that identify a haul."
+        )
+        if self.species:
+            raise InputError(problem)
+        warn(problem)
+
+    def _from_columns(self, table: pd.DataFrame, catch: pd.DataFrame | None) -> SampleSet:
+        """A column for each species."""
+        names = [
+            name.strip()
+            for given in self.species.names
+            for name in ([given] if has_column(table, given) else given.split(","))
+        ]
+        if catch is not None or not any(has_column(table, name) for name in names):
+            rows = table if catch is None else catch
+            raise InputError(
+                f"{source_of(rows)}: set `species_column` to the column that names the species. "
+                f"{suggest('species', rows.columns)}"
+            )
+        each = {
+            name: replace(self, count=name, species=SpeciesChoice()).gather(table) for name in names
+        }
+        amounts = {name: own.amounts[UNNAMED] for name, own in each.items()}
+        samples = replace(each[names[0]], count=self.count, amounts=amounts, species=None)
+        return self._without_rare(samples, {name: (amounts[name] > 0).mean() for name in names})
+
+    def _from_catch(self, catch: Catch, column: str | None) -> SampleSet:
+        """Rows are summed to hauls. A filter on a column of the rows drops fish, never hauls."""
+        hauls, rows = catch.hauls, catch.rows
+        for name in map(str, self.used):
+            if has_column(rows, name) and not has_column(hauls, name):
+                raise InputError(
+                    f"{source_of(rows)}: {name} must have one value for each haul. Add it to "
+                    "`station` if it tells hauls apart; or else do without it."
+                )
+        filtered = [*self.where, *self.where_not]
+        of_fish = [name for name in filtered if has_column(rows, name) and _of_fish(hauls, name)]
+        wanted = self._wanted(hauls, [name for name in filtered if name not in of_fish])
+        catch.report_empty(wanted)
+        if of_fish:
+            note(f"{source_of(rows)}: filters on {listing(of_fish)} drop fish, not hauls.")
+        whole = catch.counting(wanted[catch.places])
+        catch = whole.counting(self._filters(rows, of_fish))
+        if self.species and column:
+            species = catch.species(column, self.count, self.read)
+            groups = self.species.groups(species.categories, source_of(rows))
+        else:
+            if column and not any(has_role(name, *roles.SPECIES) for name in of_fish):
+                check_one_species(rows.loc[catch.places >= 0, [column]], column)
+            species = pd.Categorical.from_codes(np.zeros(len(rows), int), pd.Index([UNNAMED]))
+            groups = {UNNAMED: [UNNAMED]}
+        totals = catch.totals(species, groups, self.count, self.read)
+        shares = dict(zip(groups, (totals != 0).sum(axis=0) / wanted.sum(), strict=True))
+        skipped = self._rare(shares)
+        amounts = {
+            name: pd.Series(totals[:, [place]].toarray()[:, 0], hauls.index)[wanted]
+            for place, name in enumerate(groups)
+            if name not in skipped
+        }
+        for name in amounts if self.species else ():
+            whole.report_unlisted(species.isin(groups[name]), wanted.sum(), name, self.count)
+            _report_missed_years(hauls, amounts[name], name, source_of(rows))
+        count = find_column(hauls, self.count) if has_column(hauls, self.count) else self.count
+        return SampleSet(hauls, wanted, count, amounts, shares, skipped, groups, catch, species)
+
+    def _without_rare(self, samples: SampleSet, shares: dict[str, float]) -> SampleSet:
+        skipped = self._rare(shares)
+        amounts = {name: own for name, own in samples.amounts.items() if name not in skipped}
+        return replace(samples, amounts=amounts, shares=shares, skipped=skipped)
+
+    def _rare(self, shares: dict[str, float]) -> dict[str, str]:
+        """The species to skip, with the reasons. One that is asked for alone is never skipped."""
+        least = self.species.min_share
+        if least is None and len(shares) == 1:
+            return {}
+        rare = {
+            name: f"in only {share:.2%} of the samples" if share else "in no sample"
+            for name, share in shares.items()
+            if not share or share < (least or 0)
+        }
+        reasons = listing((f"{name} ({reason})" for name, reason in rare.items()), 20)
+        if len(rare) == len(shares):
+            hint = "Lower `min_share`." if least else "Check the filters."
+            raise InputError(f"Every species is too rare: {reasons}. {hint}")
+        if rare:
+            (warn if self.species.names else note)(f"Skipped, as too rare: {reasons}.")
+        return rare
+
+
+def _of_fish(hauls: pd.DataFrame, name: str) -> bool:
+    """A long table's sex or species is the fish's, even if no haul happens to have two."""
+    return not has_column(hauls, name) or has_role(name, *roles.SPECIES, roles.OF_FISH)
+
+
+def _report_missed_years(hauls: pd.DataFrame, amounts: pd.Series, name: str, source: str) -> None:
+    """A common species that is absent for a whole year had another name then, or was not sorted."""
+    for year in columns_for(hauls, roles.YEAR)[:1]:
+        caught = (amounts != 0).groupby(hauls[year]).agg(["mean", "size"])
+        least = caught["mean"][caught["mean"] > 0].min()
+        if len(missed := caught.index[(caught["mean"] == 0) & (least * caught["size"] >= 10)]):
+            warn(
+                f"{source}: no haul of {listing(missed)} has {name}, which is in at least "
+                f"{least:.0%} of those of other years. If it was recorded under another name, or "
+                "not at all, these zeros are false."
+            )
