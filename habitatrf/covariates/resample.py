@@ -8,9 +8,8 @@ import xarray as xr
 from habitatrf.covariates.resampler import Resampler
 from habitatrf.errors import InputError, require_choice
 from habitatrf.frame import Frame
-from habitatrf.io.files import PathLike
-from habitatrf.io.raster.rasters import open_raster
-from habitatrf.tasks import share
+from habitatrf.io.raster.series import Mean, SeriesSource, open_series
+from habitatrf.io.raster.time_steps import Period
 from habitatrf.units import to_metres
 
 METHODS = ("bilinear", "nearest", "average", "mode")
@@ -18,7 +17,7 @@ METHODS = ("bilinear", "nearest", "average", "mode")
 
 def resample(
     frame: Frame,
-    source: PathLike | xr.DataArray,
+    source: SeriesSource,
     *,
     variable: str | int | None = None,
     method: str | None = None,
@@ -26,6 +25,7 @@ def resample(
     fill_gaps: float | str = 0,
     crs: Any = None,
     nodata: float | None = None,
+    period: Period | None = None,
 ) -> xr.DataArray:
     """Put a raster on the frame. Missing cells are never blended in.
 
@@ -33,8 +33,8 @@ def resample(
     ----------
     frame : Frame
         The grid to fill.
-    source : path or DataArray
-        A raster in any CRS, at any resolution.
+    source : path, list of paths or DataArray
+        A raster in any CRS, at any resolution. A series over time is averaged.
     variable : str or int, optional
         Its variable, or its band by name or number.
     method : str, optional
@@ -48,6 +48,9 @@ def resample(
         In place of the file's own.
     nodata : float, optional
         The code for missing values, in place of a guess at it; NaN for none.
+    period : str, int or a pair of them, optional
+        Of a series, the time to average: 2019, "2019-07", "2019-07-15", or the first and last of
+        them. By default, all of it.
 
     Returns
     -------
@@ -60,15 +63,29 @@ def resample(
     >>> resample(Frame.from_bounds((0, 0, 2.5, 0.5), 0.5), coarse).values.tolist()
     [[10.0, 12.5, 17.5, 20.0, nan]]
     """
+    method = chosen_method(method, categorical)
+    series = open_series(source, levels=False, variable=variable, crs=crs, nodata=nodata)
+    raster = series.over(period)
+    if categorical and isinstance(raster, Mean):
+        raise InputError(
+            f"{raster.source}: a mean over time would blend categories. Set `period` to one step."
+        )
+    return resampled(Resampler.plan(frame, raster, method, to_metres(fill_gaps, "fill_gaps")))
+
+
+def chosen_method(method: str | None, categorical: bool) -> str:
     method = method or ("nearest" if categorical else "bilinear")
     require_choice("method", method, METHODS)
     if categorical and method not in ("nearest", "mode"):
         raise InputError(f'method = "{method}" would blend categories. Use "nearest" or "mode".')
-    raster = open_raster(source, variable=variable, crs=crs, nodata=nodata)
-    resampler = Resampler.plan(frame, raster, method, to_metres(fill_gaps, "fill_gaps"))
-    data = frame.map_chunks(_resample, share(resampler), dtype=np.float32)
-    attrs = {key: raster.data.attrs[key] for key in ("units",) if key in raster.data.attrs}
-    return frame.wrap(data, str(raster.data.name or "resampled"), **attrs)
+    return method
+
+
+def resampled(plan: Resampler) -> xr.DataArray:
+    source = plan.raster.data
+    data = plan.frame.map_chunks(_resample, plan.shared(), dtype=np.float32)
+    attrs = {key: source.attrs[key] for key in ("units",) if key in source.attrs}
+    return plan.frame.wrap(data, str(source.name or "resampled"), **attrs)
 
 
 def _resample(rows: range, columns: range, resampler: Resampler) -> np.ndarray:

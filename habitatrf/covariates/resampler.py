@@ -1,18 +1,25 @@
 """Putting one window of a raster onto a frame."""
 
 import math
-from dataclasses import dataclass
+import uuid
+from dataclasses import dataclass, replace
 
+import dask
 import numpy as np
+import xarray as xr
+from dask.delayed import Delayed
 
 from habitatrf.covariates.resample_kernel import fill_from_nearest, sample, summarise
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, format_bounds, metres_per_unit
 from habitatrf.geodesy import Ellipsoid
 from habitatrf.io.raster.rasters import Raster
+from habitatrf.io.raster.series import Mean
 from habitatrf.projection import Projection, projection_onto
+from habitatrf.tasks import share
 
 _MOST_SAMPLES = 1 << 22  # source cells or sample points held at once, however fine the source
+_SCATTER_TILE = 256  # source cells
 
 
 @dataclass(frozen=True)
@@ -48,16 +55,46 @@ class Resampler:
         extent = draft._reach(rows, columns, draft._margins(rows))
         return cls(frame, raster, projection, method, fill_metres, float(max(steps)), extent)
 
+    def shared(self) -> Delayed:
+        """The plan as an input of chunks. A mean over time is taken once for them all."""
+        if not isinstance(self.raster, Mean):
+            return share(self)
+        name = f"mean-over-time-{uuid.uuid4().hex}"
+        return dask.delayed(Resampler._in_memory)(share(self), dask_key_name=name)
+
+    def _in_memory(self) -> "Resampler":
+        (rows, columns), old = self.extent, self.raster
+        values = xr.DataArray(old.read(rows, columns))
+        part = Raster(values, old.x.part(columns), old.y.part(rows), old.crs, old.source)
+        return replace(self, raster=part)
+
     def window(self, rows: range, columns: range, levels: np.ndarray | None = None) -> np.ndarray:
         """The frame's cells in a window, at fractional `levels` if the raster has depth."""
         per_side = self._samples_per_side()
         cost = len(rows) * len(columns) * max(per_side, self.cells_per_side) ** 2
         if cost > _MOST_SAMPLES and len(rows) * len(columns) > 1:
             return self._window_in_halves(rows, columns, levels)
-        source_rows, source_columns = self._positions(np.array(rows), np.array(columns))
-        margins = self._margins(source_rows)
-        reach = self._reach(source_rows, source_columns, margins)
-        shape = (len(rows), len(columns))
+        return self._values(np.array(rows)[:, None], np.array(columns)[None], levels)
+
+    def at(self, rows: np.ndarray, columns: np.ndarray, levels: np.ndarray | None) -> np.ndarray:
+        """As `window`, for scattered cells. The raster is read only around them."""
+        side = max(1, int(_SCATTER_TILE / max(self.cells_per_side, self._samples_per_side() > 1)))
+        tiles = rows // side * self.frame.shape[1] + columns // side
+        values = np.empty(len(rows), np.float32)
+        for tile in np.unique(tiles):
+            own = np.flatnonzero(tiles == tile)[:, None]
+            values[own] = self._values(
+                rows[own], columns[own], None if levels is None else levels[own]
+            )
+        return values
+
+    def _values(
+        self, rows: np.ndarray, columns: np.ndarray, levels: np.ndarray | None
+    ) -> np.ndarray:
+        """Rows and columns of the frame are 2-D, and broadcast against each other."""
+        per_side, shape = self._samples_per_side(), (len(rows), columns.shape[1])
+        source_rows, source_columns = self._positions(rows, columns)
+        reach = self._reach(source_rows, source_columns, self._margins(source_rows))
         if not all(reach):
             return np.full(shape, np.nan, np.float32)
         values = self.raster.read(*reach).reshape(-1, len(reach[0]), len(reach[1]))
@@ -69,9 +106,9 @@ class Resampler:
         out = np.empty((shape[0] * per_side, shape[1] * per_side), np.float32)
         if per_side > 1:
             offsets = (np.arange(per_side) + 0.5) / per_side - 0.5
-            fine = self._positions(
-                *(np.add.outer(axis, offsets).ravel() for axis in (rows, columns))
-            )
+            down = np.add.outer(rows[:, 0], offsets).reshape(-1, 1)
+            across = np.add.outer(columns, offsets).reshape(len(columns), -1)
+            fine = self._positions(down, across.repeat(per_side if len(across) > 1 else 1, axis=0))
             sample(*source, *map(_plain, fine), False, out)
             out = summarise(out, per_side, self.method == "mode")
         else:
@@ -102,12 +139,13 @@ class Resampler:
 
     def _positions(self, rows: np.ndarray, columns: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Fractional source rows and columns, which broadcast to the window's shape."""
+        x, y = self.frame.x_at(columns), self.frame.y_at(rows)
         if not self.projection.steps:
-            return self._exact_positions(
-                self.frame.x_at(columns)[None], self.frame.y_at(rows)[:, None]
-            )
-        source_rows, source_columns = self.frame.smooth_field(self._exact_positions, rows, columns)
-        return source_rows, source_columns
+            return self._exact_positions(x, y)
+        if len(columns) > 1:  # scattered cells
+            return self._exact_positions(*map(np.array, np.broadcast_arrays(x, y)))
+        fields = self.frame.smooth_field(self._exact_positions, rows[:, 0], columns[0])
+        return fields[0], fields[1]
 
     def _exact_positions(self, x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         west, south, east, north = self.frame.bounds

@@ -1,13 +1,20 @@
 """Which of a raster's values mean "no data", whether or not its file says so."""
 
-from dataclasses import dataclass
+import re
+from contextlib import suppress
+from dataclasses import dataclass, replace
 from itertools import product
+from typing import Any
 
 import numpy as np
 import xarray as xr
 
-from habitatrf.errors import warn
+from habitatrf.errors import note, warn
 
+RANGE_KEYS = ("valid_range", "valid_min", "valid_max")
+_CODE_KEYS = ("_FillValue", "missing_value", "nodata")
+_ANY = (-np.inf, np.inf)
+_MOST_CODES = 10
 _EXTREME = 1e19  # 1e20, 9.97e36 and the largest float are all in use, and no measurement is near
 _USUAL_CODES = (-999, -999.9, -9999, -30000, -32767, -32768, -99999, -999999, -(2**31))
 _USUAL_HIGH_CODES = (9999, 32767, 65535, 99999)
@@ -18,33 +25,139 @@ _WINDOW, _WINDOWS_A_SIDE = 256, 5
 class NoData:
     codes: tuple[float, ...] = ()
     tolerance: float = 0.0  # half a step of packed values
+    valid: tuple[float, float] = _ANY
 
     @classmethod
     def of(cls, data: xr.DataArray, given: float | None, source: str) -> "NoData":
         """The declared codes; and `given`, or else the usual ones that lie far from the data."""
-        scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
-        packed = (scale, offset) != (1, 0)
-        whole = np.dtype(data.encoding.get("dtype", data.dtype)).kind in "iu"
-        tolerance = abs(float(scale)) / 2 * (packed and whole)
-        declared = [data.attrs.get(key) for key in ("_FillValue", "missing_value", "nodata")]
-        codes = [float(code) for value in declared if value is not None for code in np.ravel(value)]
+        packing = _Packing.of(data)
+        codes = _declared_codes(data, packing)
         if given is not None:
-            codes += [given, given * scale + offset]
-        elif data.chunks is None:  # the user's own lazy array is not computed to be looked at
-            stored = (cls(tuple(codes)).mask(_probe(data)) - offset) / scale
-            suspects = _stray_codes(np.round(stored) if tolerance else stored, packed, source)
-            codes += [code * scale + offset for code in suspects]
-        return cls(tuple(code for code in dict.fromkeys(codes) if abs(code) < _EXTREME), tolerance)
+            codes += [given, packing.unpack(given)]
+        known = cls(tuple(codes), packing.tolerance)
+        ranges = [] if given is not None and np.isnan(given) else _valid_ranges(data, packing)
+        # The user's own lazy array is not computed to be looked at.
+        looked_at = data.chunks is None and (given is None or ranges)
+        seen = known.mask(_probe(data)) if looked_at else np.zeros(0)
+        if ranges:
+            from_file = "dtype" in data.encoding
+            known = replace(known, valid=_fitting(ranges if looked_at or from_file else [], seen, source))
+        if looked_at and given is None:
+            suspects = _stray_codes(packing.pack(known.mask(seen)), packing.is_packed, source)
+            codes += map(packing.unpack, suspects)
+        return replace(known, codes=tuple(c for c in dict.fromkeys(codes) if abs(c) < _EXTREME))
 
     def mask(self, values: np.ndarray) -> np.ndarray:
         values = values.astype(np.result_type(values.dtype, np.float32), copy=False)
         missing = ~(abs(values) < _EXTREME)
+        if self.valid != _ANY:
+            missing |= (values < self.valid[0]) | (values > self.valid[1])
         lowest, highest = (extreme.reduce(values, axis=None) for extreme in (np.fmin, np.fmax))
         for code in self.codes:
             tolerance = self.tolerance or abs(code) * 1e-7
-            if lowest - tolerance <= code <= highest + tolerance:
+            if float(lowest) - tolerance <= code <= float(highest) + tolerance:
                 missing |= abs(values - values.dtype.type(code)) <= tolerance
         return np.where(missing, np.nan, values)
+
+
+@dataclass(frozen=True)
+class _Packing:
+    scale: float
+    offset: float
+    stored: np.dtype
+    unsigned: bool
+
+    @classmethod
+    def of(cls, data: xr.DataArray) -> "_Packing":
+        scale, offset = data.encoding.get("scale_factor", 1), data.encoding.get("add_offset", 0)
+        stored = np.dtype(data.encoding.get("dtype", data.dtype))
+        unsigned = str(data.encoding.get("_Unsigned")).lower() == "true"
+        return cls(float(np.ravel(scale)[0]), float(np.ravel(offset)[0]), stored, unsigned)
+
+    @property
+    def is_packed(self) -> bool:
+        return (self.scale, self.offset) != (1, 0)
+
+    @property
+    def tolerance(self) -> float:
+        return abs(self.scale) / 2 * (self.is_packed and self.stored.kind in "iu")
+
+    def unpack(self, stored: float) -> float:
+        wraps = self.unsigned and -np.inf < stored < 0
+        return (float(stored) + wraps * 256.0**self.stored.itemsize) * self.scale + self.offset
+
+    def pack(self, values: np.ndarray) -> np.ndarray:
+        stored = (values - self.offset) / self.scale
+        return np.round(stored) if self.tolerance else stored
+
+
+def as_numbers(attribute: Any) -> np.ndarray:
+    """An attribute's numbers, though they be written as text, like "{-5, 40}" or "-999.f"."""
+    if not isinstance(attribute, str):
+        values = np.ravel(attribute)
+        return values if values.dtype.kind in "iuf" else np.zeros(0)
+    words = [word.rstrip("fF") for word in re.split(r"[\s,]+", attribute.strip("{}[]() "))]
+    for kind in (int, float):
+        with suppress(ValueError):
+            return np.array([kind(word) for word in words])
+    return np.zeros(0)
+
+
+def _declared_codes(data: xr.DataArray, packing: _Packing) -> list[float]:
+    codes = [float(code) for key in _CODE_KEYS for code in as_numbers(data.attrs.get(key))]
+    for key in _CODE_KEYS:
+        for code in as_numbers(data.encoding.get(key)):
+            if float(code).is_integer() or packing.stored.kind == "f":
+                codes.append(packing.unpack(code))
+            # CF wants the stored type. A float among whole numbers may be an unpacked value.
+            if key == "missing_value" and code.dtype.kind == "f" and packing.tolerance:
+                codes.append(float(code))
+    return codes
+
+
+def _valid_ranges(data: xr.DataArray, packing: _Packing) -> list[tuple[float, float]]:
+    """What the stated range can mean, the likelier first.
+
+    CF wants it in stored values, but many files give it unpacked. Its type mostly tells which.
+    """
+    both, least, most = (as_numbers(data.attrs.get(key)) for key in RANGE_KEYS)
+    stated = [both[:1], both[1:]] if len(both) == 2 else [least[:1], most[:1]]
+    given = np.concatenate([limit for limit in stated if len(limit)] or [np.zeros(0)])
+    if not len(given):
+        return []
+    limits = [float(own[0]) if len(own) else far for own, far in zip(stated, _ANY, strict=True)]
+    readings = [sorted(map(packing.unpack, limits)), sorted(limits)]
+    if packing.tolerance and given.dtype.kind == "f":
+        storable = abs(packing.scale) * 256.0**packing.stored.itemsize
+        if (given % 1).any() or (abs(given - packing.offset) < storable).all():
+            readings.reverse()
+    return [
+        (low - (packing.tolerance or abs(low) * 1e-7), high + (packing.tolerance or abs(high) * 1e-7))
+        for low, high in readings[: 1 + packing.is_packed]
+    ]
+
+
+def _fitting(
+    ranges: list[tuple[float, float]], seen: np.ndarray, source: str
+) -> tuple[float, float]:
+    """The first range that the values bear out. Codes are few, whatever share of cells has them."""
+    distinct = np.unique(seen[~np.isnan(seen)])
+    outside = {own: np.count_nonzero((distinct < own[0]) | (distinct > own[1])) for own in ranges}
+    fitting = [own for own in ranges if outside[own] <= max(_MOST_CODES, len(distinct) / 2)]
+    if not fitting:
+        warn(
+            f"{source}: its valid range is not applied, as its values seem to have been changed "
+            "since it was stated. Check them, and remove the range or set `nodata` to nan."
+        )
+        return _ANY
+    low, high = min(fitting, key=lambda own: outside[own] == len(distinct))
+    if outside[low, high]:
+        share = np.mean((seen < low) | (seen > high))
+        (warn if outside[low, high] > _MOST_CODES and share > 0.01 else note)(
+            f"{source}: about {share:.1%} of its cells are outside its valid range, {low:.4g} to "
+            f"{high:.4g}, and are taken as no data. To keep them, set `nodata` to nan."
+        )
+    return low, high
 
 
 def _probe(data: xr.DataArray) -> np.ndarray:

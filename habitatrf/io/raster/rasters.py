@@ -1,27 +1,25 @@
 """Rasters in: opened lazily, and read a window at a time."""
 
 import atexit
-import warnings
+import math
 from collections.abc import Iterator
 from contextlib import contextmanager
-from dataclasses import dataclass, field
-from pathlib import Path
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
-import rioxarray
 import xarray as xr
 from pyproj import CRS
 from rasterio._err import CPLE_BaseError
-from scipy.io import netcdf_file
 from xarray.backends.file_manager import FILE_CACHE
 
-from habitatrf.errors import InputError, note, suggest
-from habitatrf.frame import parse_crs
+from habitatrf.errors import InputError
 from habitatrf.io.files import PathLike, existing
-from habitatrf.io.formats import XARRAY_SUFFIXES
-from habitatrf.io.raster.axes import Axis, find_dimension, says_degrees
+from habitatrf.io.raster.axes import Axis, with_y_and_x_last
+from habitatrf.io.raster.georeference import crs_of, in_units_of
 from habitatrf.io.raster.nodata import NoData
+from habitatrf.io.raster.raster_files import ALPHA, open_variable, unpacked
+from habitatrf.io.raster.time_steps import is_time
 
 
 @dataclass(frozen=True)
@@ -51,6 +49,10 @@ class Raster:
         with _reading(self.source):
             # This already runs inside a task, so a dask-backed source is computed in place.
             values = self.data.variable[..., rows, columns].compute(scheduler="synchronous").values
+            if ALPHA in self.data.coords:
+                alpha = self.data.coords.variables[ALPHA][rows, columns]
+                hidden = (alpha.values == 0) | (np.isnan(alpha.values) & alpha.attrs["nan_hides"])
+                values = np.where(hidden, np.nan, values)
         return self.nodata.mask(values)
 
 
@@ -77,15 +79,22 @@ def open_raster(
     nodata: float | None = None,
 ) -> Raster:
     """Open one two-dimensional layer: a named variable, or a band by its name or number."""
-    raster = open_grid(source, variable=variable, crs=crs, nodata=nodata)
-    extra = {name: raster.data.sizes[name] for name in raster.data.dims[:-2]}
-    if any(size > 1 for size in extra.values()):
+    raster = without_depth(open_grid(source, variable=variable, crs=crs, nodata=nodata))
+    if (steps := math.prod(raster.data.shape[:-2])) > 1:
+        raise InputError(f"{raster.source} has {steps:,} time steps. Give one layer.")
+    return replace(raster, data=raster.data[(0,) * (raster.data.ndim - 2)])
+
+
+def without_depth(raster: Raster) -> Raster:
+    """The raster with no dimensions but time, y and x."""
+    data = raster.data
+    others = {name: data.sizes[name] for name in data.dims[:-2] if not is_time(data, str(name))}
+    if any(size > 1 for size in others.values()):
         raise InputError(
-            f"{raster.source} has more dimensions than y and x: {extra}. Give one layer or, "
+            f"{raster.source} has more dimensions than time, y and x: {others}. Give one layer or, "
             "for an ocean model, use the key 'ocean' (sea_floor in Python)."
         )
-    flat = raster.data.isel(dict.fromkeys(extra, 0))
-    return Raster(flat, raster.x, raster.y, raster.crs, raster.source, raster.nodata)
+    return replace(raster, data=data.isel(dict.fromkeys(others, 0)))
 
 
 def open_grid(
@@ -97,106 +106,28 @@ def open_grid(
 ) -> Raster:
     """Open a variable with any number of dimensions besides y and x."""
     if isinstance(source, xr.DataArray):
-        data, name = _unpacked(source), f"the array {source.name or ''}".strip()
+        is_packed = source.attrs.get("scale_factor", 1) != 1 or source.attrs.get("add_offset", 0)
+        data = unpacked(source) if is_packed else source
+        name = f"the array {source.name or ''}".strip()
     else:
-        data, name = _open_variable(existing(source), variable), str(source)
-    x_name, y_name = find_dimension(data, "x", name), find_dimension(data, "y", name)
-    crs = crs or data.rio.crs
-    if crs is None:
-        if not says_degrees(data[x_name]):
-            raise InputError(f'{name} does not say its CRS. Set crs, such as crs = "EPSG:4326".')
-        note(f"{name}: its axes are degrees, taken as WGS 84.")
-    crs = parse_crs(crs or "EPSG:4326")
-    cell = data.rio.transform() if 1 in (data.sizes[x_name], data.sizes[y_name]) else None
-    data = data.transpose(..., y_name, x_name)
+        data, name = open_variable(existing(source), variable), str(source)
+    data = with_y_and_x_last(data, name)
+    y_name, x_name = data.dims[-2:]
+    crs = crs_of(data, crs, name)
+    cell = data.rio.transform() if 1 in data.shape[-2:] else None
     if crs.is_geographic and abs(np.ptp(data[x_name].values) - 360) < 1e-4:
         data = data.isel({x_name: slice(-1)})  # the first meridian, written again
     with _reading(name):
         missing = NoData.of(data, nodata, name)
+    x, y = (
+        data[axis].values.astype(float) * in_units_of(crs, data[axis], name)
+        for axis in (x_name, y_name)
+    )
     return Raster(
         data,
-        Axis.from_centres(
-            data[x_name].values, name, cell.a if cell else None, longitude=crs.is_geographic
-        ),
-        Axis.from_centres(data[y_name].values, name, cell.e if cell else None),
+        Axis.from_centres(x, name, cell.a if cell else None, longitude=crs.is_geographic),
+        Axis.from_centres(y, name, cell.e if cell else None),
         crs,
         name,
         missing,
     )
-
-
-def _unpacked(data: xr.DataArray) -> xr.DataArray:
-    """Apply a scale and offset that the array's own reader left in its attributes."""
-    if data.attrs.get("scale_factor", 1) == 1 and data.attrs.get("add_offset", 0) == 0:
-        return data
-    return xr.decode_cf(data.to_dataset(name="packed"), decode_times=False)["packed"].rename(
-        data.name
-    )
-
-
-def _open_variable(path: Path, variable: str | int | None) -> xr.DataArray:
-    try:
-        if path.suffix.lower() not in XARRAY_SUFFIXES:
-            return _open_band(path, variable)
-        _require_whole_netcdf3(path)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", message=".*(consolidated metadata|multiple fill)")
-            dataset = xr.open_dataset(
-                path.absolute(),
-                engine="zarr" if path.is_dir() else "netcdf4",
-                decode_times=False,
-                decode_timedelta=False,
-                decode_coords="all",
-                cache=False,
-            )
-    except InputError:
-        raise
-    except (OSError, RuntimeError, ValueError) as error:
-        raise InputError(
-            f"{path} cannot be read as a raster ({error}). Check that it is whole."
-        ) from None
-    dataset = _with_axes(dataset)
-    grids = [str(name) for name, values in dataset.data_vars.items() if values.ndim >= 2]
-    if variable not in grids and (variable is not None or len(grids) != 1):
-        raise InputError(f"{path}: set variable to the one to read. {suggest(variable, grids)}")
-    return dataset[variable or grids[0]]
-
-
-def _require_whole_netcdf3(path: Path) -> None:
-    """The NetCDF library reads the lost end of a classic file as zeros; SciPy's reader fails."""
-    if path.is_dir():
-        return
-    with path.open("rb") as file:
-        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
-            return
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", RuntimeWarning)
-        try:
-            netcdf_file(path, mmap=True).close()
-        except (ValueError, TypeError, IndexError, KeyError):
-            raise InputError(f"{path} is cut short or damaged. Fetch it again.") from None
-
-
-def _with_axes(dataset: xr.Dataset) -> xr.Dataset:
-    """Some files number their dimensions, and keep longitude and latitude as plain variables."""
-    for name, values in dataset.variables.items():
-        is_angle = str(name).lower() in ("lon", "long", "longitude", "lat", "latitude")
-        if is_angle and values.ndim == 1 and values.dims[0] not in dataset.coords:
-            dataset = dataset.swap_dims({values.dims[0]: name})
-    return dataset
-
-
-def _open_band(path: Path, band: str | int | None) -> xr.DataArray:
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", message="Dataset has no geotransform")
-        bands = rioxarray.open_rasterio(path.absolute(), mask_and_scale=True, cache=False)
-    assert isinstance(bands, xr.DataArray)
-    if "x" not in bands.dims or "x" not in bands.coords:
-        raise InputError(f"{path} is rotated. Warp it to a north-up grid first.")
-    numbers = bands["band"].values.tolist()
-    names = np.atleast_1d(bands.attrs.pop("long_name", [])).tolist()
-    if band in names:
-        return bands.isel(band=names.index(band))
-    if band in numbers or (band is None and len(numbers) == 1):
-        return bands.sel(band=band or 1)
-    raise InputError(f"{path}: set variable to the band to read. {suggest(band, names or numbers)}")

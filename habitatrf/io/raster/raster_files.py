@@ -1,0 +1,156 @@
+"""One variable of a NetCDF file or Zarr folder, or one band of anything that GDAL reads."""
+
+import warnings
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import rasterio
+import rioxarray
+import xarray as xr
+from rasterio.enums import ColorInterp
+from scipy.io import netcdf_file
+
+from habitatrf.errors import InputError, suggest
+from habitatrf.io.formats import XARRAY_SUFFIXES
+from habitatrf.io.raster.georeference import with_grid_mapping
+from habitatrf.io.raster.nodata import RANGE_KEYS, as_numbers
+from habitatrf.io.raster.time_steps import span_in_name, with_time_bounds
+
+ALPHA = "alpha_band"  # a coordinate that is 0 where the band has no data
+_NETCDF_DRIVERS = ("netCDF", "HDF5", "HDF5Image")
+_PACKING = ("scale_factor", "add_offset")
+
+
+def open_variable(path: Path, variable: str | int | None) -> xr.DataArray:
+    try:
+        with warnings.catch_warnings():
+            warnings.filterwarnings(
+                "ignore", ".*(consolidated metadata|no geotransform|differ across bands)"
+            )
+            if path.suffix.lower() in XARRAY_SUFFIXES:
+                return _open_netcdf(path, variable)
+            return _open_with_gdal(path, str(path.absolute()), variable)
+    except InputError:
+        raise
+    except (OSError, RuntimeError, ValueError) as error:
+        raise InputError(
+            f"{path} cannot be read as a raster ({error}). Check that it is whole."
+        ) from None
+
+
+def unpacked(data: xr.DataArray) -> xr.DataArray:
+    """Apply the scale, offset and fill value that are still among an array's attributes."""
+    data = data.copy(deep=False)
+    # xarray compares missing_value exactly, and so misses one of another type. NoData does not.
+    missing = data.attrs.pop("missing_value", None)
+    for key in (*_PACKING, "_FillValue"):
+        if isinstance(data.attrs.get(key), str):
+            data.attrs.update({key: number for number in as_numbers(data.attrs.pop(key))})
+    alone = xr.Dataset({"packed": data.variable})
+    values = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)
+    data = xr.DataArray(values["packed"].variable, data.coords, name=data.name)
+    data.attrs = values["packed"].attrs
+    data.encoding = {"missing_value": missing} | values["packed"].encoding
+    return data
+
+
+def _open_netcdf(path: Path, variable: str | int | None) -> xr.DataArray:
+    _require_whole_netcdf3(path)
+    dataset = xr.open_dataset(
+        path.absolute(),
+        engine="zarr" if path.is_dir() else "netcdf4",
+        mask_and_scale=False,
+        decode_times=False,
+        decode_timedelta=False,
+        decode_coords="all",
+        cache=False,
+    )
+    dataset = with_time_bounds(_with_axes(dataset))
+    grids = [str(name) for name, values in dataset.data_vars.items() if values.ndim >= 2]
+    if not grids:
+        raise InputError(f"{path} holds no grid outside its groups. Save the layer on its own.")
+    if variable not in grids and (variable is not None or len(grids) != 1):
+        raise InputError(f"{path}: set `variable` to the one to read. {suggest(variable, grids)}")
+    data = with_grid_mapping(dataset[variable or grids[0]], dataset)
+    if data.dtype.kind == "i" and data.dtype.itemsize in (2, 4) and "_Unsigned" not in data.attrs:
+        # What NetCDF leaves in cells that were never written.
+        data.attrs.setdefault("_FillValue", data.dtype.type(-np.iinfo(data.dtype).max))
+    packed = {name: axis for name, axis in data.coords.items() if set(_PACKING) & set(axis.attrs)}
+    axes = {name: unpacked(axis).variable for name, axis in packed.items()}
+    return unpacked(data).assign_coords(axes)
+
+
+def _require_whole_netcdf3(path: Path) -> None:
+    """The NetCDF library reads the lost end of a classic file as zeros; SciPy's reader fails."""
+    if path.is_dir():
+        return
+    with path.open("rb") as file:
+        if file.read(4) not in (b"CDF\x01", b"CDF\x02"):
+            return
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", RuntimeWarning)
+        try:
+            netcdf_file(path, mmap=True).close()
+        except (ValueError, TypeError, IndexError, KeyError):
+            raise InputError(f"{path} is cut short or damaged. Fetch it again.") from None
+
+
+def _with_axes(dataset: xr.Dataset) -> xr.Dataset:
+    """Some files number their dimensions, and keep longitude and latitude as plain variables."""
+    for name, values in dataset.variables.items():
+        is_angle = str(name).lower() in ("lon", "long", "longitude", "lat", "latitude")
+        if is_angle and values.ndim == 1 and values.dims[0] not in dataset.coords:
+            dataset = dataset.swap_dims({values.dims[0]: name})
+    return dataset
+
+
+def _open_with_gdal(path: Path, address: str, variable: str | int | None) -> xr.DataArray:
+    with rasterio.open(address) as file:
+        if file.driver in _NETCDF_DRIVERS:  # such as GMT's .grd, whose one band GDAL calls 1
+            return _open_netcdf(path, None if variable == file.count == 1 else variable)
+        if file.subdatasets:
+            parts = {part.split(":")[1 if file.count else -1]: part for part in file.subdatasets}
+            if str(variable) not in parts:
+                raise InputError(
+                    f"{path} holds several rasters. Set `variable`. {suggest(variable, parts)}"
+                )
+            return _open_with_gdal(path, parts[str(variable)], None)
+        if file.transform.b or file.transform.d or file.transform.is_identity:
+            raise InputError(
+                f"{path} is rotated, or does not say where its cells lie. Georeference it, and "
+                "warp it to a north-up grid."
+            )
+        return _band(path, file, variable)
+
+
+def _band(path: Path, file: Any, variable: str | int | None) -> xr.DataArray:
+    alphas = [n for n in file.indexes if n > 1 and file.colorinterp[n - 1] == ColorInterp.alpha]
+    names = {n: file.descriptions[n - 1] or n for n in file.indexes if n not in alphas}
+    chosen = [n for n, name in names.items() if variable in (n, name, None)]
+    dated = variable is None and all(span_in_name(str(name)) for name in names.values())
+    if not chosen or (variable is None and len(chosen) > 1 and not dated):
+        raise InputError(
+            f"{path}: set `variable` to the band to read. {suggest(variable, names.values())}"
+        )
+    opened = rioxarray.open_rasterio(file.name, mask_and_scale=True, cache=False)
+    assert isinstance(opened, xr.DataArray)
+    bands, first = opened.drop_vars(opened.dims[0]).rename({opened.dims[0]: "time"}), chosen[0] - 1
+    if dated:
+        data = bands.isel(time=np.array(chosen) - 1).assign_coords(time=list(names.values()))
+    else:
+        data = bands.isel(time=first)
+    # rioxarray describes every band by the first.
+    tags = file.tags() | file.tags(chosen[0])
+    data.attrs = {key: tags[key] for key in (*RANGE_KEYS, "units") if key in tags}
+    data.attrs |= {"units": file.units[first]} if file.units[first] else {}
+    data.encoding = opened.encoding | {
+        "scale_factor": file.scales[first],
+        "add_offset": file.offsets[first],
+        "_FillValue": file.nodatavals[first],  # GDAL lets a mask hide it
+    }
+    if alphas:  # GDAL heeds only some alpha bands, and none beside a nodata value
+        alpha = bands.isel(time=alphas[0] - 1).variable
+        alpha.attrs = {"nan_hides": file.nodatavals[alphas[0] - 1] != 255}
+        data = data.assign_coords({ALPHA: alpha})
+    return data
