@@ -68,5 +68,7 @@ def _best_step(source: CRS, target: CRS, area: Any, *, ballpark: bool) -> Transf
         )
     if not group.transformers:
         return None
+    if group.transformers[0].to_json_dict()["type"] == "Conversion":
+        return Transformer.from_crs(source, target, always_xy=True)  # its JSON would lack the units
     # A group's own transformers can be used neither from other threads nor on other workers.
     return Transformer.from_pipeline(group.transformers[0].to_json())
