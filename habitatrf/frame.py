@@ -3,7 +3,7 @@
 import math
 import uuid
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any
 
@@ -18,6 +18,7 @@ from pyproj.exceptions import CRSError
 
 from habitatrf.errors import InputError, note
 from habitatrf.geodesy import Ellipsoid, wrap_longitude
+from habitatrf.part_cells import PART_CELLS, shares_in
 from habitatrf.units import METRES_PER_DEGREE, split_quantity, to_metres
 
 _PER_DEGREE = {"s": 3600, "sec": 3600, "arcsec": 3600, "min": 60, "arcmin": 60, "deg": 1}
@@ -50,6 +51,8 @@ class Frame:
         Lon/lat or projected.
     chunks : int, default 1024
         The side of a chunk, in cells. It sets the memory used, and changes no result.
+    part_cells : str, default ""
+        The areas of cells that count only in part, as `like` packs them from a table.
 
     Examples
     --------
@@ -67,6 +70,7 @@ class Frame:
     shape: tuple[int, int]
     crs: CRS
     chunks: int = 1024
+    part_cells: str = field(default="", kw_only=True)
 
     @classmethod
     def from_bounds(
@@ -120,6 +124,30 @@ class Frame:
         return frame
 
     @classmethod
+    def like(cls, source: Any, *, crs: Any = None, chunks: int = 1024, **options: Any) -> "Frame":
+        """The cells of a raster, or of a regular grid given as a table.
+
+        Parameters
+        ----------
+        source : path, DataArray, Dataset or DataFrame
+            With evenly spaced cells, in any order.
+        crs : str or CRS, optional
+            In place of the file's own.
+        chunks : int, default 1024
+            The side of a chunk, in cells.
+        **options
+            For a raster, `variable`. For a table, those of `stack_from_table`, such as `x` and `y`.
+
+        Returns
+        -------
+        Frame
+            With the areas of a table's part cells.
+        """
+        from habitatrf.io.raster.file_frames import frame_like  # readers need Frame themselves
+
+        return frame_like(source, crs, chunks, options)
+
+    @classmethod
     def of(cls, layer: xr.DataArray | xr.Dataset) -> "Frame":
         """The frame of a north-up layer or stack, or of a window cut from one.
 
@@ -139,7 +167,8 @@ class Frame:
                 "habitatrf.resample, or set its CRS with .rio.write_crs()."
             )
         mapping = layer.coords.get(layer.rio.grid_mapping)
-        stored = [] if mapping is None else mapping.attrs.get("GeoTransform", "").split()
+        stated = {} if mapping is None else mapping.attrs
+        stored = stated.get("GeoTransform", "").split()
         west, width, _, north, _, height = map(float, stored or [math.nan] * 6)
         west, width = _axis_of(layer["x"].values, west, width)
         north, height = _axis_of(layer["y"].values, north, height)
@@ -150,7 +179,8 @@ class Frame:
             )
         shape = (layer.sizes["y"], layer.sizes["x"])
         chunks = max(layer.chunksizes.get("x", (1024,)) + layer.chunksizes.get("y", ()))
-        return cls(west, north, width, -height, shape, parse_crs(layer.rio.crs.to_wkt()), chunks)
+        crs, parts = parse_crs(layer.rio.crs.to_wkt()), stated.get(PART_CELLS, "")
+        return cls(west, north, width, -height, shape, crs, chunks, part_cells=parts)
 
     def __repr__(self) -> str:
         rows, columns = self.shape
@@ -309,6 +339,8 @@ class Frame:
         layer.rio.write_coordinate_system(inplace=True)
         # As an attribute, the link to the CRS survives arithmetic and any writer.
         layer.attrs["grid_mapping"] = layer.encoding.pop("grid_mapping", "spatial_ref")
+        if self.part_cells:
+            layer[layer.attrs["grid_mapping"]].attrs[PART_CELLS] = self.part_cells
         return layer
 
     def map_chunks(

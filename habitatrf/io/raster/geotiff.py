@@ -19,6 +19,7 @@ from habitatrf.errors import InputError
 from habitatrf.frame import Frame, parse_crs
 from habitatrf.io.files import PathLike, existing, replacing, scratch_beside
 from habitatrf.io.raster.legend import Legend, write_sidecars
+from habitatrf.part_cells import PART_CELLS
 from habitatrf.progress import progress_bar
 from habitatrf.tasks import Job, local_workers, run_jobs
 
@@ -72,9 +73,8 @@ def open_geotiff(path: PathLike, *, chunks: int = 1024) -> xr.DataArray:
     path = existing(path).absolute()
     with _opened(path) as file:
         cell = file.transform
-        frame = Frame(
-            cell.c, cell.f, cell.a, -cell.e, file.shape, parse_crs(file.crs.to_wkt()), chunks
-        )
+        crs, parts = parse_crs(file.crs.to_wkt()), file.tags().get(PART_CELLS, "")
+        frame = Frame(cell.c, cell.f, cell.a, -cell.e, file.shape, crs, chunks, part_cells=parts)
         data = frame.map_chunks(partial(_read_window, path), dtype=file.dtypes[0])
         return frame.wrap(data, file.descriptions[0])
 
@@ -161,6 +161,8 @@ def _write_tiles(
     ) as file:
         file.descriptions = (str(layer.name or "value"),)
         file.units = (str(layer.attrs.get("units", "")),)
+        if frame.part_cells:
+            file.update_tags(**{PART_CELLS: frame.part_cells})
         if legend:
             file.write_colormap(1, legend.colour_table())
             file.update_tags(1, **{f"CLASS_{code}": name for code, name in legend.names.items()})

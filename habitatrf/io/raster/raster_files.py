@@ -16,8 +16,10 @@ from habitatrf.io.formats import XARRAY_SUFFIXES
 from habitatrf.io.raster.georeference import with_grid_mapping
 from habitatrf.io.raster.nodata import RANGE_KEYS, as_numbers
 from habitatrf.io.raster.time_steps import span_in_name, with_time_bounds
+from habitatrf.part_cells import PART_CELLS
 
 ALPHA = "alpha_band"  # a coordinate that is 0 where the band has no data
+ANY_VARIABLE = "*"  # where only the cells matter
 _NETCDF_DRIVERS = ("netCDF", "HDF5", "HDF5Image")
 _PACKING = ("scale_factor", "add_offset")
 
@@ -70,6 +72,8 @@ def _open_netcdf(path: Path, variable: str | int | None) -> xr.DataArray:
     grids = [str(name) for name, values in dataset.data_vars.items() if values.ndim >= 2]
     if not grids:
         raise InputError(f"{path} holds no grid outside its groups. Save the layer on its own.")
+    if variable == ANY_VARIABLE:
+        variable = max(grids, key=lambda name: dataset[name].size)
     if variable not in grids and (variable is not None or len(grids) != 1):
         raise InputError(f"{path}: set `variable` to the one to read. {suggest(variable, grids)}")
     data = with_grid_mapping(dataset[variable or grids[0]], dataset)
@@ -127,7 +131,7 @@ def _open_with_gdal(path: Path, address: str, variable: str | int | None) -> xr.
 def _band(path: Path, file: Any, variable: str | int | None) -> xr.DataArray:
     alphas = [n for n in file.indexes if n > 1 and file.colorinterp[n - 1] == ColorInterp.alpha]
     names = {n: file.descriptions[n - 1] or n for n in file.indexes if n not in alphas}
-    chosen = [n for n, name in names.items() if variable in (n, name, None)]
+    chosen = [n for n, name in names.items() if variable in (n, name, None, ANY_VARIABLE)]
     dated = variable is None and all(span_in_name(str(name)) for name in names.values())
     if not chosen or (variable is None and len(chosen) > 1 and not dated):
         raise InputError(
@@ -149,6 +153,8 @@ def _band(path: Path, file: Any, variable: str | int | None) -> xr.DataArray:
         "add_offset": file.offsets[first],
         "_FillValue": file.nodatavals[first],  # GDAL lets a mask hide it
     }
+    if PART_CELLS in tags:
+        data[data.rio.grid_mapping].attrs[PART_CELLS] = tags[PART_CELLS]
     if alphas:  # GDAL heeds only some alpha bands, and none beside a nodata value
         alpha = bands.isel(time=alphas[0] - 1).variable
         alpha.attrs = {"nan_hides": file.nodatavals[alphas[0] - 1] != 255}
