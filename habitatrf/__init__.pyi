@@ -17,6 +17,7 @@ from .indices import TripSelection as TripSelection
 from .indices import fit_index as fit_index
 from .indices import select_trips as select_trips
 from .io.raster.geotiff import write_geotiff as write_geotiff
+from .io.raster.grid_table import stack_from_table as stack_from_table
 from .io.store.stack import open_stack as open_stack
 from .io.store.stack import write_stack as write_stack
 from .io.tabular.table_files import read_table as read_table

@@ -374,7 +374,7 @@ class Frame:
         )
 
     def cell_area(self) -> xr.DataArray:
-        """Each cell's true area on the ellipsoid.
+        """Each cell's true area on the ellipsoid; of a part cell, the area that counts.
 
         Returns
         -------
@@ -396,6 +396,12 @@ class Frame:
         ndarray
             Square metres.
         """
+        whole = self._whole_areas(rows, columns)
+        if not self.part_cells:
+            return whole
+        return whole * shares_in(self.part_cells, self.transform, rows, columns)
+
+    def _whole_areas(self, rows: range, columns: range) -> np.ndarray:
         if not self.crs.is_geographic:
             return self.smooth_field(self._projected_area, np.array(rows), np.array(columns))[0]
         edges = np.clip(self.y_at(np.arange(rows.start, rows.stop + 1) - 0.5), -90, 90)

@@ -25,7 +25,7 @@ def distance(
     resolution: Annotated[str | None, typer.Option(help='Such as "3s", "1min" or "90m".')] = None,
     crs: Annotated[str, typer.Option(help="The frame's CRS.")] = "EPSG:4326",
     like: Annotated[
-        Path | None, typer.Option(metavar="FILE", help="Take the frame from this GeoTIFF.")
+        Path | None, typer.Option(metavar="FILE", help="Take the frame from this raster.")
     ] = None,
     inside: Annotated[str, typer.Option(help="Within polygons: zero, edge or signed.")] = "zero",
     source_crs: Annotated[
@@ -39,10 +39,10 @@ def distance(
     with session(workers, scheduler):
         from habitatrf.covariates.distance import distance_to_features
         from habitatrf.frame import Frame
-        from habitatrf.io.raster.geotiff import open_geotiff, write_geotiff
+        from habitatrf.io.raster.geotiff import write_geotiff
 
         if like and not (bounds or resolution):
-            frame = Frame.of(open_geotiff(like))
+            frame = Frame.like(like)
         elif bounds and resolution and not like:
             frame = Frame.from_bounds(bounds, resolution, crs=crs)
         else:

@@ -1,6 +1,7 @@
 """A study's covariates and domain, as lazy layers."""
 
 from collections.abc import Mapping
+from typing import Any
 
 import dask.array as da
 import geopandas as gpd
@@ -14,6 +15,7 @@ from habitatrf.covariates.sea_floor import sea_floor
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
 from habitatrf.study.settings.covariate_settings import Covariate
+from habitatrf.study.settings.frame_settings import GridSource
 from habitatrf.study.settings.study_file import Domain
 
 
@@ -58,12 +60,11 @@ def _layer(frame: Frame, covariate: Covariate, others: Mapping[str, xr.DataArray
             crs=covariate.crs,
             nodata=covariate.nodata,
         )
-    assert covariate.raster
     layer = resample(
         frame,
-        covariate.raster,
+        _gridded(covariate),
         variable=covariate.variable,
-        method=covariate.method,
+        method=covariate.method or _exact_method(frame, covariate.table),
         categorical=covariate.categorical,
         fill_gaps=covariate.fill_gaps,
         crs=covariate.crs,
@@ -72,11 +73,24 @@ def _layer(frame: Frame, covariate: Covariate, others: Mapping[str, xr.DataArray
     return layer.copy(data=-layer.data) if covariate.elevation else layer
 
 
+def _gridded(covariate: Covariate) -> Any:
+    if not (covariate.table and covariate.column):
+        return covariate.raster
+    return covariate.table.grid.layer(covariate.column, categorical=covariate.categorical)
+
+
+def _exact_method(frame: Frame, table: GridSource | None) -> str | None:
+    return "nearest" if table and table.grid.frame.transform == frame.transform else None
+
+
 def build_domain(frame: Frame, domain: Domain, layers: Mapping[str, xr.DataArray]) -> xr.DataArray:
     """1 where the model is to predict, else 0."""
     inside = da.full(frame.shape, not domain.within, chunks=frame.chunks)
     for source in domain.within:
         inside = inside | inside_polygons(frame, source.read())
+    if domain.table:
+        listed = resample(frame, domain.table.grid.listed(), method="nearest")
+        inside = inside & (listed.data > 0)
     for source in domain.outside:
         inside = inside & ~inside_polygons(frame, source.read())
     for name, (lowest, highest) in domain.ranges.items():

@@ -13,7 +13,10 @@ from habitatrf.units import split_quantity
 
 # For each axis: the usual names of its dimension or its CF standard_name, and its units.
 _SIGNS = {
-    "x": ("x|lon|long|longitude|easting|projection_x_coordinate|rlon|grid_longitude", "degrees?_?e"),
+    "x": (
+        "x|lon|long|longitude|easting|projection_x_coordinate|rlon|grid_longitude",
+        "degrees?_?e",
+    ),
     "y": ("y|lat|latitude|northing|projection_y_coordinate|rlat|grid_latitude", "degrees?_?n"),
     "z": ("z|depth|lev|level|deptht|zlev", None),
 }
@@ -58,7 +61,9 @@ def says_degrees(x: xr.DataArray) -> bool:
 def is_rotated(axis: xr.DataArray) -> bool:
     """Whether the degrees count from a pole that was moved."""
     words = " ".join(str(axis.attrs.get(key, "")) for key in ("standard_name", "long_name"))
-    return bool(re.search(r"\brl(on|at)\b|grid_l(ong|at)itude|rotated", f"{axis.name} {words}".lower()))
+    return bool(
+        re.search(r"\brl(on|at)\b|grid_l(ong|at)itude|rotated", f"{axis.name} {words}".lower())
+    )
 
 
 def metres_in(axis: xr.DataArray) -> float | None:

@@ -34,24 +34,23 @@ def frame_like(source: Any, crs: Any, chunks: int, options: dict[str, Any]) -> F
     )
     mapping = raster.data.coords.get(raster.data.rio.grid_mapping)
     stated = {} if mapping is None else mapping.attrs
-    west, width = _even(raster.x, raster.source)
-    south, height = _even(raster.y, raster.source)
+    exact = [float(number) for number in stated.get("GeoTransform", "nan " * 6).split()]
+    west, width = _even(raster.x, 1, exact[0], exact[1], raster.source)
+    north, height = _even(raster.y, -1, exact[3], exact[5], raster.source)
     if raster.crs.is_geographic and west >= 180:
         west -= 360
     shape, parts = (raster.y.size, raster.x.size), stated.get(PART_CELLS, "")
-    north = south + height * shape[0]
-    return Frame(west, north, width, height, shape, raster.crs, chunks, part_cells=parts)
+    return Frame(west, north, width, -height, shape, raster.crs, chunks, part_cells=parts)
 
 
-def _even(axis: Axis, source: str) -> tuple[float, float]:
-    """The lowest edge and the size of the cells."""
-    step, first = axis.step, axis.edges[0]
-    if axis.size > 1:
-        step = (axis.centres[-1] - axis.centres[0]) / (axis.size - 1)
-        first = axis.centres[0] - step / 2
-    if abs(first + (np.arange(axis.size) + 0.5) * step - axis.centres).max() > abs(step) / 20:
-        raise InputError(
-            f"{source}: its cells are not evenly spaced, so they make no frame. Give bounds and a "
-            "resolution instead."
-        )
-    return float(f"{min(first, first + step * axis.size):.14g}"), float(f"{abs(step):.13g}")
+def _even(axis: Axis, sign: int, edge: float, step: float, source: str) -> tuple[float, float]:
+    """The first edge and the step in the direction of `sign`: those given, if they fit."""
+    centres = np.sort(axis.centres)[::sign]
+    own = np.diff(centres).mean() if axis.size > 1 else sign * abs(axis.step)
+    for first, size, slack in ((edge, step, 1e-6), (centres[0] - own / 2, own, 0.05)):
+        if abs(first + (np.arange(axis.size) + 0.5) * size - centres).max() < slack * sign * size:
+            return float(first), float(size)
+    raise InputError(
+        f"{source}: its cells are not evenly spaced, so they make no frame. Give bounds and a "
+        "resolution instead."
+    )

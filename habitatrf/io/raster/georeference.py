@@ -75,7 +75,9 @@ def in_units_of(crs: CRS, axis: xr.DataArray, source: str) -> float:
     factor = (metres_in(axis) or metres_per_unit(crs)) / metres_per_unit(crs)
     if math.isclose(factor, 1, rel_tol=1e-5):  # files seldom say which foot they mean
         return 1
-    note(f"{source}: its axes are in {axis.attrs['units']}, and are converted to {crs.name}'s unit.")
+    note(
+        f"{source}: its axes are in {axis.attrs['units']}, and are converted to {crs.name}'s unit."
+    )
     return factor
 
 

@@ -33,6 +33,7 @@ from habitatrf.units import to_metres
 
 _SQUARE_METRES = {"km2": 1e6, "ha": 1e4, "m2": 1.0, "nmi2": 1852.0**2}
 _SHARE = "share"
+_TILE = 512
 _WHOLE = 0.05  # how far the area of a whole cell may be from its true one
 
 
@@ -57,8 +58,8 @@ class GridTable:
         return self._spread(numbers(self.table, column).to_numpy(), column)
 
     def listed(self) -> xr.DataArray:
-        """Whether the table has each cell."""
-        return self._spread(np.ones(len(self.table)), "listed").notnull()
+        """1 in the cells that the table has."""
+        return self._spread(np.ones(len(self.table)), "listed")
 
     def _spread(self, values: np.ndarray, name: str) -> xr.DataArray:
         cells = share(SparseCells(self.rows, self.columns, values.astype(np.float32)))
@@ -149,7 +150,9 @@ def read_grid(
 ) -> GridTable:
     system = parse_crs(crs or getattr(table, "crs", None) or "EPSG:4326")
     x, y = coordinate_columns(table, x, y, projected=not system.is_geographic)
-    frame, rows, columns = frame_through(table, *_centres(table, x, y, system, unit), system, chunks)
+    frame, rows, columns = frame_through(
+        table, *_centres(table, x, y, system, unit), system, chunks
+    )
     order = np.lexsort((columns, rows))
     grid = GridTable(table.iloc[order], frame, rows[order], columns[order], (x, y))
     _require_one_row_a_cell(grid)
@@ -209,7 +212,7 @@ def _with_areas(grid: GridTable, area: str | bool | None, unit: str | None) -> G
         names = [name for name in table.select_dtypes("number") if _is_area(name)]
     if not names and not (area or unit):
         return grid
-    whole = frame.areas_at(grid.rows, grid.columns)
+    whole = _true_areas(grid)
     fitting = {name: found for name in names if (found := _shares(table, name, whole, unit))}
     if len(fitting) != 1:
         problem = "could each be the cells' areas" if fitting else "does not give the cells' areas"
@@ -233,6 +236,16 @@ def _with_areas(grid: GridTable, area: str | bool | None, unit: str | None) -> G
     parts = SparseCells(grid.rows[part], grid.columns[part], shares[part])
     frame = replace(frame, part_cells=pack_shares(frame.transform, parts) if part.any() else "")
     return GridTable(table[kept], frame, grid.rows[kept], grid.columns[kept], grid.coordinates)
+
+
+def _true_areas(grid: GridTable) -> np.ndarray:
+    areas = np.empty(len(grid.rows))
+    tiles = pd.DataFrame({"down": grid.rows // _TILE, "across": grid.columns // _TILE})
+    for own in tiles.groupby(["down", "across"]).indices.values():
+        rows, columns = grid.rows[own], grid.columns[own]
+        window = grid.frame.window_area(*(range(at.min(), at.max() + 1) for at in (rows, columns)))
+        areas[own] = window[rows - rows.min(), columns - columns.min()]
+    return areas
 
 
 def _is_area(column: object) -> bool:

@@ -41,7 +41,9 @@ class NoData:
         seen = known.mask(_probe(data)) if looked_at else np.zeros(0)
         if ranges:
             from_file = "dtype" in data.encoding
-            known = replace(known, valid=_fitting(ranges if looked_at or from_file else [], seen, source))
+            known = replace(
+                known, valid=_fitting(ranges if looked_at or from_file else [], seen, source)
+            )
         if looked_at and given is None:
             suspects = _stray_codes(packing.pack(known.mask(seen)), packing.is_packed, source)
             codes += map(packing.unpack, suspects)
@@ -132,7 +134,10 @@ def _valid_ranges(data: xr.DataArray, packing: _Packing) -> list[tuple[float, fl
         if (given % 1).any() or (abs(given - packing.offset) < storable).all():
             readings.reverse()
     return [
-        (low - (packing.tolerance or abs(low) * 1e-7), high + (packing.tolerance or abs(high) * 1e-7))
+        (
+            low - (packing.tolerance or abs(low) * 1e-7),
+            high + (packing.tolerance or abs(high) * 1e-7),
+        )
         for low, high in readings[: 1 + packing.is_packed]
     ]
 

@@ -48,7 +48,7 @@ def unpacked(data: xr.DataArray) -> xr.DataArray:
     missing = data.attrs.pop("missing_value", None)
     for key in (*_PACKING, "_FillValue"):
         if isinstance(data.attrs.get(key), str):
-            data.attrs.update({key: number for number in as_numbers(data.attrs.pop(key))})
+            data.attrs.update(zip([key], as_numbers(data.attrs.pop(key)), strict=False))
     alone = xr.Dataset({"packed": data.variable})
     values = xr.decode_cf(alone, decode_times=False, decode_timedelta=False, decode_coords=False)
     data = xr.DataArray(values["packed"].variable, data.coords, name=data.name)

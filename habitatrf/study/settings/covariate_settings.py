@@ -4,12 +4,15 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from habitatrf.errors import listing
+from habitatrf.study.settings.frame_settings import GridSource
 from habitatrf.study.settings.section import Crs, InputPath, Length, OneOrMany, Section
 from habitatrf.study.settings.sources import Features
 from habitatrf.study.settings.structure_settings import Size
 
 _KEYS_OF_KIND = {
     "raster": ("variable", "method", "categorical", "fill_gaps", "elevation", "crs", "nodata"),
+    "column": ("table", "method", "categorical", "fill_gaps", "elevation"),
     "distance_to": ("inside",),
     "structures": (),
     "ocean": ("variable", "depth", "fill_gaps", "crs", "nodata"),
@@ -19,6 +22,8 @@ _KEYS_OF_KIND = {
 class Covariate(Section):
     raster: InputPath | None = None
     """A raster file."""
+    column: str | None = None
+    """A column of a grid that is given as a table."""
     distance_to: Annotated[list[Features], OneOrMany, Field(min_length=1)] | None = None
     """Metres to the nearest of these points, lines, polygons or raster masks."""
     ocean: Annotated[list[InputPath], OneOrMany, Field(min_length=1)] | None = None
@@ -26,6 +31,8 @@ class Covariate(Section):
     structures: Annotated[list[Literal["all", Size]], OneOrMany, Field(min_length=1)] | None = None
     """Metres to the nearest merged structure: "all", or a list of sizes."""
 
+    table: GridSource | None = None
+    """The grid that has the column; by default, the frame's."""
     variable: str | int | None = None
     """The file's variable, or its band by name or number."""
     method: Literal["bilinear", "nearest", "average", "mode"] | None = None
@@ -51,7 +58,18 @@ class Covariate(Section):
     def _one_kind(self) -> Self:
         kinds = self.given(*_KEYS_OF_KIND)
         if len(kinds) != 1:
-            raise ValueError("set exactly one of raster, distance_to, structures and ocean.")
+            raise ValueError(f"set exactly one of {listing(_KEYS_OF_KIND)}.")
         for key in sorted(self.model_fields_set - {kinds[0], "units", *_KEYS_OF_KIND[kinds[0]]}):
             raise ValueError(f"{key} has no effect with {kinds[0]}. Remove it.")
         return self
+
+    @property
+    def is_gridded(self) -> bool:
+        return bool(self.raster or self.column)
+
+    def with_table(self, default: GridSource | None, name: str) -> Self:
+        if not self.column or self.table:
+            return self
+        if not default:
+            raise ValueError(f"{name}.column needs a table: set its table, or like in [frame].")
+        return self.model_copy(update={"table": default})

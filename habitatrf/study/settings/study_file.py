@@ -1,25 +1,25 @@
 """The sections of a study file."""
 
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import Field, ValidationInfo, field_validator, model_validator
 
 from habitatrf.covariates.observations import RECORD_COLUMNS
 from habitatrf.errors import require_choice, suggest
-from habitatrf.frame import Frame
 from habitatrf.io.store.stack import DOMAIN, check_layer_name
 from habitatrf.strata.classes import check_cutoffs
 from habitatrf.strata.cutoffs import CALIBRATED_RULES
 from habitatrf.strata.stratify import band_names
 from habitatrf.strata.thresholds import DESIGN_RULES
 from habitatrf.study.settings.covariate_settings import Covariate
+from habitatrf.study.settings.frame_settings import FrameSettings, GridSource
 from habitatrf.study.settings.model_settings import (
     ForestSettings,
     InsightSettings,
     Scenario,
     TuningSettings,
 )
-from habitatrf.study.settings.section import Count, Crs, InputPath, OneOrMany, Section, Whole
+from habitatrf.study.settings.section import Count, InputPath, OneOrMany, Section, Whole
 from habitatrf.study.settings.sources import (
     Features,
     FileSource,
@@ -33,25 +33,6 @@ FORMAT_VERSION = 1
 _RESERVED = (DOMAIN, "fold", "probability", *RECORD_COLUMNS)
 
 
-class FrameSettings(Section):
-    bounds: tuple[float, float, float, float]
-    """West, south, east, north. [177, -19, -178, -16] crosses the antimeridian."""
-    resolution: str | float
-    """Such as "3s" or "1min"; on a projected frame "90m"; or a number in the CRS's units."""
-    crs: Crs = "EPSG:4326"
-    """Lon/lat or projected, feet too."""
-    chunks: Annotated[Whole, Field(ge=16)] = 1024
-    """The side of a chunk in cells. It sets the memory used, and changes no result."""
-
-    @model_validator(mode="after")
-    def _makes_a_frame(self) -> Self:
-        self.build()
-        return self
-
-    def build(self) -> Frame:
-        return Frame.from_bounds(self.bounds, self.resolution, crs=self.crs, chunks=self.chunks)
-
-
 class Domain(Section):
     within: Annotated[list[Features], OneOrMany] = []
     """Predict only within these polygons."""
@@ -59,6 +40,8 @@ class Domain(Section):
     """Predict only outside these polygons."""
     ranges: dict[str, tuple[float, float]] = {}
     """Such as { depth = [10, 160], shore = [1, inf] }, both ends included."""
+    table: GridSource | None = None
+    """Predict only in the cells that this grid lists; by default, the frame's table."""
 
     @model_validator(mode="after")
     def _rising_ranges(self) -> Self:
@@ -137,7 +120,7 @@ class Study(Section):
     """Fixes folds, trees and sites, whatever the chunks and workers."""
     frame: FrameSettings
     covariates: Annotated[dict[str, Covariate], Field(min_length=1)]
-    domain: Domain = Domain()
+    domain: Domain = Field(Domain(), validate_default=True)
     observations: Annotated[list[Observations], OneOrMany] = []
     forest: ForestSettings = ForestSettings()
     cutoffs: Cutoffs = Cutoffs()
@@ -152,6 +135,14 @@ class Study(Section):
     @property
     def categorical(self) -> list[str]:
         return [name for name, covariate in self.covariates.items() if covariate.categorical]
+
+    @field_validator("covariates", "domain")
+    @classmethod
+    def _frames_table_by_default(cls, given: Any, info: ValidationInfo) -> Any:
+        table = info.data["frame"].table if "frame" in info.data else None
+        if isinstance(given, Domain):
+            return given.model_copy(update={"table": given.table or table})
+        return {name: item.with_table(table, name) for name, item in given.items()}
 
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
@@ -176,8 +167,8 @@ class Study(Section):
                 raise ValueError(
                     f"{key}: there is no covariate {name!r}. {suggest(name, self.covariates)}"
                 )
-            if key.startswith("covariates") and not self.covariates[name].raster:
-                raise ValueError(f"{key} must name a raster covariate.")
+            if key.startswith("covariates") and not self.covariates[name].is_gridded:
+                raise ValueError(f"{key} must name a covariate from a raster or a column.")
         for name, item in self.covariates.items():
             if item.structures and not self.structures:
                 raise ValueError(f"covariates.{name}.structures needs a [structures] section.")
