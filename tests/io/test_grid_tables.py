@@ -165,7 +165,7 @@ def test_a_study_on_a_table_counts_part_cells_in_strata_sites_and_total(tmp_path
     strata = pd.read_csv(folder / "strata.csv")
     assert strata["cells"].sum() == len(table)
     assert strata["area_km2"].sum() == pytest.approx(table["area"].sum(), 1e-6)
-    total = pd.read_csv(folder / "abundance.csv")["total"].iloc[-1]
+    total = pd.read_csv(folder / "estimate.csv")["total"].iloc[-1]
     assert total == pytest.approx(table["area"].sum(), 1e-6)
     sites = gpd.read_file(folder / "sites.gpkg").to_crs(32609)
     rows, columns = FRAME.locate(sites.geometry.x, sites.geometry.y)

@@ -139,7 +139,7 @@ def _band(path: Path, file: Any, variable: str | int | None) -> xr.DataArray:
         )
     opened = rioxarray.open_rasterio(file.name, mask_and_scale=True, cache=False)
     assert isinstance(opened, xr.DataArray)
-    bands, first = opened.drop_vars(opened.dims[0]).rename({opened.dims[0]: "time"}), chosen[0] - 1
+    bands, first = opened.drop_vars(opened.dims[:1]).rename({opened.dims[0]: "time"}), chosen[0] - 1
     if dated:
         data = bands.isel(time=np.array(chosen) - 1).assign_coords(time=list(names.values()))
     else:
