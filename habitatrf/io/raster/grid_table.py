@@ -25,8 +25,10 @@ from habitatrf.tables.columns import (
     plain_label,
     refuse_rows,
     source_of,
+    written_numbers,
 )
-from habitatrf.tables.coordinates import coordinate_columns, degrees
+from habitatrf.tables.coordinate_names import coordinate_columns
+from habitatrf.tables.coordinates import positions
 from habitatrf.tables.table_options import TableOptions
 from habitatrf.tasks import share
 from habitatrf.units import to_metres
@@ -55,7 +57,8 @@ class GridTable:
             legend = listing((f"{code} {name}" for code, name in enumerate(names, 1)), most=50)
             note(f"{source_of(self.table)}: the codes of {column} are {legend}.")
             return self._spread(np.where(codes < 0, np.nan, codes + 1), column)
-        return self._spread(numbers(self.table, column).to_numpy(), column)
+        read = written_numbers if categorical else numbers
+        return self._spread(read(self.table, column).to_numpy(), column)
 
     def listed(self) -> xr.DataArray:
         """1 in the cells that the table has."""
@@ -133,7 +136,8 @@ def stack_from_table(
         if others := [name for name in table.columns if name not in numeric]:
             note(f"{source_of(table)}: {listing(others)} hold no numbers, and make no layers.")
     names = [columns] if isinstance(columns, str) else columns
-    layers = {str(name): found.layer(name, categorical=True) for name in names}
+    is_text = {name: table[find_column(table, name)].dtype.kind not in "biuf" for name in names}
+    layers = {str(name): found.layer(name, categorical=is_text[name]) for name in names}
     return xr.Dataset(layers, found.listed().coords)
 
 
@@ -149,7 +153,10 @@ def read_grid(
     chunks: int = 1024,
 ) -> GridTable:
     system = parse_crs(crs or getattr(table, "crs", None) or "EPSG:4326")
-    x, y = coordinate_columns(table, x, y, projected=not system.is_geographic)
+    x, y = (
+        coordinate_columns(table, axis, given, projected=not system.is_geographic)[0]
+        for axis, given in (("x", x), ("y", y))
+    )
     frame, rows, columns = frame_through(
         table, *_centres(table, x, y, system, unit), system, chunks
     )
@@ -163,15 +170,16 @@ def _centres(
     table: pd.DataFrame, x: str, y: str, crs: CRS, unit: str | None
 ) -> tuple[pd.Series, pd.Series]:
     if crs.is_geographic:
-        east, north = degrees(table, x, "EW"), degrees(table, y, "NS")
-        if unit or east.abs().max() > 360 or north.abs().max() > 90:
+        largest = [pd.to_numeric(table[name], errors="coerce").abs().max() for name in (x, y)]
+        if unit or largest[0] > 360 or largest[1] > 90:
             raise InputError(
                 f"{source_of(table)}: {x} and {y} are not degrees. Set `crs` to their projection, "
                 f"and {setting('unit', 'km')} if they are kilometres."
             )
+        east, north = map(pd.Series, positions(table, x, y, projected=False).T)
     else:
         factor = to_metres(f"1 {unit}", "unit") / metres_per_unit(crs) if unit else 1
-        east, north = numbers(table, x) * factor, numbers(table, y) * factor
+        east, north = (written_numbers(table, name) * factor for name in (x, y))
         middle = np.array([east.median(), north.median()])
         if not unit and not _is_in_use(crs, middle) and _is_in_use(crs, middle * 1000):
             raise InputError(
@@ -259,7 +267,7 @@ def _shares(
     table: pd.DataFrame, column: str, whole: np.ndarray, unit: str | None
 ) -> tuple[str, np.ndarray] | None:
     """The column's unit, and its areas as shares of their cells, if it can hold areas."""
-    areas = numbers(table, column).to_numpy()
+    areas = written_numbers(table, column).to_numpy()
     for name in [unit] if unit else [*_SQUARE_METRES, _SHARE]:
         shares = areas if name == _SHARE else areas * _SQUARE_METRES[name] / whole
         is_named = name in re.split(r"\W+", plain_label(column))
