@@ -39,4 +39,5 @@ from .survey import draw_sites as draw_sites
 from .survey import estimate_total as estimate_total
 
 __version__: str
+from .covariates.background import background_points as background_points
 from .tables.catches import join_catch as join_catch

@@ -1,6 +1,7 @@
 """Why the model says what it says, and where it should not be trusted."""
 
 from habitatrf.insight.applicability import applicability_map
+from habitatrf.insight.boyce import boyce_index
 from habitatrf.insight.effects import local_effects
 from habitatrf.insight.extrapolation import extrapolation_map
 from habitatrf.insight.flagged import flagged_areas
@@ -19,6 +20,7 @@ from habitatrf.models.folds import spatial_blocks
 __all__ = [
     "Tuning",
     "applicability_map",
+    "boyce_index",
     "compare_models",
     "condition_overlap",
     "correlated_covariates",

@@ -36,6 +36,7 @@ class Table:
     table: pd.DataFrame
     caption: str = ""
     folded: bool = False  # closed until the reader opens it
+    links: Sequence[str] = ()  # for each row, the relative address that its first cell leads to
 
 
 @dataclass(frozen=True)

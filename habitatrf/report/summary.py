@@ -6,6 +6,7 @@ from typing import Any, ClassVar, Self
 from pydantic import BaseModel
 
 Lines = list[tuple[str, str]]  # each a label and a text
+Figures = dict[str, float | str | None]
 
 
 class Summary(BaseModel):
@@ -28,3 +29,7 @@ class Summary(BaseModel):
     def facts(self) -> Lines:
         """For the head of the page."""
         return []
+
+    def figures(self) -> Figures:
+        """For the table that compares species, by their headings."""
+        return {}

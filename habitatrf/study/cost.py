@@ -1,14 +1,15 @@
 """What a run will take, estimated before it starts."""
 
 import shutil
-from collections.abc import Collection
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
+from itertools import accumulate
 
 from distributed.system import MEMORY_LIMIT
 
 from habitatrf.errors import InputError
 from habitatrf.io.files import size_of
-from habitatrf.study.stage import Run
+from habitatrf.study.stage import MODEL, Run, Stage
 from habitatrf.tasks import active_client, local_workers
 from habitatrf.units import format_bytes
 
@@ -16,6 +17,8 @@ from habitatrf.units import format_bytes
 _LAYER_BYTES = 2.0  # a compressed cell of one covariate
 _MAP_BYTES = 16.0  # a cell of all the maps, with the files they are made from
 _FIXED_BYTES = 15e6  # figures, tables and the report
+_FIXED_SECONDS = 10  # to draw them
+_SPECIES_BYTES = 24  # a cell of one more species' maps, in memory
 _SPLITS_PER_DRAW = 0.25
 _BYTES_PER_SPLIT = 6
 _BASE_MEMORY = 900e6
@@ -38,20 +41,40 @@ class Cost:
         )
 
 
-def estimate_cost(run: Run, stages: Collection[str]) -> Cost:
-    """The cost of the named stages. Raises if it is more than this machine has."""
+def species_at_once(runs: Sequence[Run]) -> int:
+    """How many of these fitted species can be mapped together, within a third of the memory."""
+    needs = (size_of(run.folder / MODEL) + _chunk_cells(run) * _SPECIES_BYTES for run in runs)
+    return max(1, sum(total <= MEMORY_LIMIT / 3 for total in accumulate(needs)))
+
+
+def _chunk_cells(run: Run) -> int:
+    """The cells that this machine holds at one time."""
+    rows, columns = (min(run.frame.chunks, side) for side in run.frame.shape)
+    return local_workers() * rows * columns
+
+
+def _draws(run: Run) -> int:
+    forest = run.study.forest
+    return 2 * min(*run.class_sizes, forest.max_per_class) * forest.n_forests * forest.n_trees
+
+
+def estimate_cost(run: Run, stages: Collection[Stage]) -> Cost:
+    """The cost of some stages. Raises if it is more than this machine has."""
     frame, forest, n_layers = run.frame, run.study.forest, len(run.study.covariates)
     workers, n_trees = local_workers(), forest.n_forests * forest.n_trees
-    draws = 2 * min(*run.class_sizes, forest.max_per_class) * n_trees
-    model = max(draws * _SPLITS_PER_DRAW, 20 * n_trees) * _BYTES_PER_SPLIT
+    runs = run.parts.values() or [run]
+    draws = sum(_draws(stage.run) for stage in stages if stage.name == "fit")
+    model = max(max(map(_draws, runs)) * _SPLITS_PER_DRAW, 20 * n_trees) * _BYTES_PER_SPLIT
     work = {
         "stack": (frame.size * n_layers * _LAYER_BYTES, frame.size * n_layers * _LAYER_SECONDS),
-        "fit": (2 * model, draws * _DRAW_SECONDS),
+        "fit": (2 * model, 0),
         "predict": (frame.size * _MAP_BYTES, frame.size * (n_trees * _VOTE_SECONDS + _MAP_SECONDS)),
     }
-    disk, seconds = (sum(work[name][part] for name in stages if name in work) for part in (0, 1))
-    disk += _FIXED_BYTES * bool(stages)
-    chunk_cells = min(frame.chunks, frame.shape[0]) * min(frame.chunks, frame.shape[1])
+    names = [stage.name for stage in stages if stage.name in work]
+    disk, seconds = (sum(work[name][part] for name in names) for part in (0, 1))
+    disk += _FIXED_BYTES * len({stage.run for stage in stages})
+    seconds += draws * _DRAW_SECONDS + workers * _FIXED_SECONDS * names.count("predict")
+    chunk_cells = _chunk_cells(run) // workers
     tasks = frame.size / chunk_cells * (n_layers + 1)
     chunks = 0 if active_client() else workers * chunk_cells * (14 * n_layers + 130)
     cost = Cost(disk, _BASE_MEMORY + model + chunks + tasks * _TASK_BYTES, seconds / workers)

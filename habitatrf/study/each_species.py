@@ -47,11 +47,11 @@ def for_each_species(
         raise next(iter(failures.values()))
     for name, failure in failures.items():
         warn(f"{name} is skipped. {failure}")
-    _say_once(said)
+    say_once(said)
     return results, _overview(samples, {name: str(error) for name, error in failures.items()})
 
 
-def _say_once(said: dict[str, Messages]) -> None:
+def say_once(said: dict[str, Messages]) -> None:
     """What holds for all species is said once. Of warnings that begin alike, the rest are notes."""
     alike: dict[tuple[str, ...], list[tuple[str, str]]] = {}
     for name, messages in said.items():

@@ -1,7 +1,7 @@
 """A run's folder: its lock, and the record of which results are whole and current."""
 
 import json
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict, dataclass, fields
 from itertools import count
@@ -39,7 +39,7 @@ class RunFolder:
     def outdated(self) -> Path:
         return self.path / WORK / "outdated"
 
-    def require_ours(self, stages: list[Stage]) -> None:
+    def require_ours(self, stages: Iterable[Stage]) -> None:
         """Refuse a folder in which a run would replace files that no run wrote."""
         if self.path.is_file():
             raise InputError(f"{self.path} is a file. Give `out` a folder.")
@@ -55,7 +55,7 @@ class RunFolder:
     @contextmanager
     def locked(self) -> Iterator[None]:
         """The system frees the lock when its process ends, however that happens."""
-        self.outdated.mkdir(parents=True, exist_ok=True)
+        (self.path / WORK).mkdir(parents=True, exist_ok=True)
         lock = FileLock(self.path / WORK / "lock", timeout=0)
         try:
             lock.acquire()
@@ -64,14 +64,18 @@ class RunFolder:
                 f"Another run is using {self.path}. Wait for it, or choose another `out`."
             ) from None
         try:
-            for place in (self.path, self.path / WORK):
-                for litter in place.glob(f".*{PARTIAL}"):
-                    remove(litter)
+            self.sweep()
             yield
         finally:
             lock.release()
 
-    def current_record(self, stage: Stage, fingerprint: str | None) -> Record | None:
+    def sweep(self) -> None:
+        """Remove what a run that was stopped left half written."""
+        for place in (self.path, self.path / WORK):
+            for litter in place.glob(f".*{PARTIAL}"):
+                remove(litter)
+
+    def current_record(self, stage: Stage, fingerprint: str) -> Record | None:
         """The stage's record, if it was made from the same inputs and its outputs are all there."""
         record = self._record(stage)
         is_current = record and (record.fingerprint, record.stamps) == (
@@ -109,8 +113,15 @@ class RunFolder:
         self._record_path(stage).unlink(missing_ok=True)
         for name in (*stage.outputs, SUMMARY):
             if (self.path / name).exists():
+                self.outdated.mkdir(parents=True, exist_ok=True)
                 remove(self.outdated / name)
                 (self.path / name).rename(self.outdated / name)
+
+    def retire(self, stages: Iterable[Stage]) -> None:
+        """Remove what these stages once wrote here."""
+        for stage in filter(self._record, stages):
+            self.withdraw(stage)
+            self.forget_outdated(stage)
 
     def _set_aside(self, path: Path) -> None:
         names = (path.with_stem(f"{path.stem}_edited_{number}") for number in count(1))

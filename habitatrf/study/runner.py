@@ -1,7 +1,8 @@
 """Running a study: only what is missing or outdated is done."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, get_type_hints
@@ -10,11 +11,14 @@ from habitatrf.errors import InputError, Messages, collect_messages, require_cho
 from habitatrf.io.files import PathLike, write_json
 from habitatrf.progress import announce
 from habitatrf.report.chapters.provenance import versions
+from habitatrf.report.chapters.species_chapter import species_lines
 from habitatrf.study.cost import estimate_cost
+from habitatrf.study.each_species import say_once
 from habitatrf.study.folder import FORMAT_VERSION, SUMMARY, Record, RunFolder
 from habitatrf.study.settings.loading import load_study
+from habitatrf.study.species_runs import concerning, split_by_species
 from habitatrf.study.stage import Run, Stage
-from habitatrf.study.stages import STAGES
+from habitatrf.study.stages import JOINT_STAGES, STAGES
 
 
 @dataclass
@@ -68,10 +72,9 @@ def run_study(
         The folder, the summary and the stages that ran.
     """
     runner = Runner(study, out, overrides, stage)
-    runner.folder.require_ours(runner.stages)
     if not runner.run.work.exists():
         runner.prepare()  # a study that is refused leaves no folder behind
-    with runner.folder.locked():
+    with RunFolder(runner.run.folder).locked():
         runner.prepare()
         outcome = runner.execute()
     for message in outcome.summary["warnings"]:
@@ -84,98 +87,138 @@ def check_study(
 ) -> list[str]:
     """Read every input and estimate the cost of a run, writing nothing."""
     runner = Runner(study, out, overrides, None)
-    runner.folder.require_ours(runner.stages)
-    findings = runner.prepare(everything=True)
-    for messages in runner.messages.values():
-        findings += messages.notes
-        for message in messages.warnings:
-            warn(message)
-    if not runner.run.pending:
-        return [*findings, f"{runner.run.folder} is up to date."]
-    names = [stage.name for stage in runner.run.pending]
-    return [*findings, f"To do: {', '.join(names)}. That takes {estimate_cost(runner.run, names)}."]
+    findings, run = runner.prepare(everything=True), runner.run
+    messages = runner.heard(run, runner.prepared)
+    for message in messages.warnings:
+        warn(message)
+    if not run.pending:
+        return [*findings, *messages.notes, f"{run.folder} is up to date."]
+    todo = f"To do: {', '.join(_names(run.pending))}. That takes {estimate_cost(run, run.pending)}."
+    return [*findings, *messages.notes, todo]
 
 
 class Runner:
+    """With several species, each stage is done for all of them before the next one starts."""
+
     def __init__(
         self, study: PathLike, out: PathLike | None, overrides: Sequence[str], last: str | None
     ) -> None:
         folder = Path(study).parent / "results" if out is None else Path(out)
-        with collect_messages() as general:
-            self.run = Run(load_study(study, overrides), folder.expanduser().absolute(), general)
-        self.folder = RunFolder(self.run.folder)
-        self.stages = [kind(self.run) for kind in STAGES]
-        self.run.stages = {stage.name: stage for stage in self.stages}
+        with collect_messages() as self.general:
+            self.run = run = Run(load_study(study, overrides), folder.expanduser().absolute())
+            split_by_species(run)
+        self.stages = [
+            kind(own)
+            for kind in STAGES
+            for own in ([run] if kind.shared else run.parts.values() or [run])
+        ] + [kind(run) for kind in JOINT_STAGES if run.parts]
+        for stage in self.stages:
+            stage.run.stages[stage.name] = stage
+        for own in (run, *run.parts.values()):
+            RunFolder(own.folder).require_ours(own.stages.values())
         self.asked = self._with_prerequisites(last)
-        self.messages: dict[str, Messages] = {}
-        self.records: dict[str, Record] = {}
+        self.prepared: dict[Stage, Messages] = {}
+        self.records: dict[Stage, Record] = {}
 
     def prepare(self, *, everything: bool = False) -> list[str]:
         """Find what is to do, and check all its inputs and its cost before any of it starts."""
-        estimate_cost(self.run, [] if self.run.work.exists() else ["stack"])
-        self.records = {}
+        run, self.records, findings = self.run, {}, []
+        estimate_cost(run, [] if run.work.exists() else self.stages[:1])
         for stage in self.stages:
-            if record := self.folder.current_record(stage, self._fingerprint(stage)):
-                self.records[stage.name] = record
+            if record := RunFolder(stage.run.folder).current_record(
+                stage, self._fingerprint(stage)
+            ):
+                self.records[stage] = record
         self._refuse_outputs_as_inputs()
-        self.run.pending = [stage for stage in self.asked if stage.name not in self.records]
-        findings = []
-        for stage in self.asked if everything else self.run.pending:
-            if stage.name not in self.messages:
-                with collect_messages() as self.messages[stage.name]:
-                    findings += stage.prepare()
-        estimate_cost(self.run, [stage.name for stage in self.run.pending])
+        run.pending[:] = [stage for stage in self.asked if stage not in self.records]
+        for stage in list(self.asked if everything else run.pending):
+            if stage in self.asked and stage not in self.prepared:
+                with self._sparing_others(stage), collect_messages() as self.prepared[stage]:
+                    findings += [_about(stage.run.species, text) for text in stage.prepare()]
+        estimate_cost(run, run.pending)
         return findings
 
     def execute(self) -> Outcome:
-        self.run.checksums.save()
-        for messages in self.messages.values():
-            for message in messages.warnings:
-                announce(message)  # before the work, while it costs nothing to stop and mend
-        for stage in reversed(self._outdated()):
-            self.folder.withdraw(stage)
-        run, found, seconds = self.run, dict[str, Any](), {}
+        run, done = self.run, []
+        run.checksums.save()
+        for message in self.heard(run, self.prepared).warnings:
+            announce(message)  # before the work, while it costs nothing to stop and mend
+        self._withdraw_outdated()
         for stage in self.stages:
+            folder = RunFolder(stage.run.folder)
             if stage in run.pending:
-                self._execute(stage)
-            if record := self.records.get(stage.name):
+                with self._sparing_others(stage):
+                    self._execute(stage, folder)
+                    done.append(stage)
+            if record := self.records.get(stage):
                 # Read back, so that later stages see the same values as they would after a restart.
                 stage.summary = get_type_hints(type(stage))["summary"].of(record.summary)
-                run.summaries[stage.name] = stage.summary
-                for kind, texts in vars(run.messages).items():
-                    texts += [text for text in getattr(record, kind) if text not in texts]
-                found, seconds[stage.name] = found | record.summary, record.seconds
+                stage.run.summaries[stage.name] = stage.summary
                 stage.tidy()
-                self.folder.forget_outdated(stage)
-        summary = {
-            "format_version": FORMAT_VERSION,
-            **found,
-            **vars(run.messages),
-            "seconds": seconds,
-            "settings": run.study.model_dump(exclude_none=True),
-            "versions": versions(),
-            "input_checksums": run.inputs,
-        }
-        write_json(run.folder / SUMMARY, summary)
+                folder.forget_outdated(stage)
+        for own in (*run.parts.values(), run):
+            if own.summaries and own.species not in run.skipped:
+                write_json(own.folder / SUMMARY, summary := self._summary(own))
         lines = [line for own in run.summaries.values() for line in own.lines()]
-        done = [stage.name for stage in run.pending]
-        kept = [name for name in self.records if name not in done]
-        return Outcome(run.folder, summary, lines, done, kept)
+        lines += species_lines(run.compared()) if run.parts else []
+        kept = [name for name in _names(self.records) if name not in _names(done)]
+        return Outcome(run.folder, summary, lines, _names(done), kept)
 
-    def _outdated(self) -> list[Stage]:
+    def heard(self, run: Run, said: Mapping[Stage, Messages | Record]) -> Messages:
+        """What the study file and some stages gave rise to, as far as it concerns a run."""
+
+        def of(*runs: Run) -> Messages:
+            return _joined(own for stage, own in said.items() if stage.run in runs)
+
+        if run.whole:
+            return _joined([concerning(run, self.general), of(run.whole, run)])
+        with collect_messages() as of_species:
+            for name, reason in run.skipped.items():
+                if name in run.parts:  # the others were named as the tables were read
+                    warn(f"{name} is skipped. {reason}")
+            say_once({name: of(own) for name, own in run.parts.items() if name not in run.skipped})
+        return _joined([self.general, of(run), of_species])
+
+    @contextmanager
+    def _sparing_others(self, stage: Stage) -> Iterator[None]:
+        """What stops one species does not stop the rest. What stops them all is an error."""
+        run = self.run
+        try:
+            yield
+        except InputError as error:
+            if stage.run is run:
+                raise
+            run.skipped[stage.run.species] = str(error)
+            if run.parts.keys() <= run.skipped.keys():
+                raise InputError(f"No species is left. {stage.run.species}: {error}") from None
+            for stages in (self.asked, run.pending):
+                stages[:] = [other for other in stages if other.run is not stage.run]
+
+    def _earlier(self, stage: Stage, names: Sequence[str]) -> list[Stage]:
+        """The named stages: a species' own and the shared ones, or else those of every run."""
+        own, whole = stage.run, stage.run.whole
+        seen = self.stages
+        if whole:
+            seen = [*own.stages.values(), *(one for one in whole.stages.values() if one.shared)]
+        return [other for other in seen if other.name in names and other is not stage]
+
+    def _withdraw_outdated(self) -> None:
         """What an option once asked for, such as sites, stands as long as its basis does."""
-        outdated: dict[str, Stage] = {}
+        run, outdated = self.run, dict[Stage, None]()
         for stage in self.stages:
-            if stage.name not in self.records and (
-                stage.wanted() or set(stage.needs) & set(outdated)
+            if stage not in self.records and (
+                stage.wanted() or any(own in outdated for own in self._earlier(stage, stage.needs))
             ):
-                outdated[stage.name] = stage
-        return list(outdated.values())
+                outdated[stage] = None
+        for stage in reversed(outdated):
+            RunFolder(stage.run.folder).withdraw(stage)
+        # The study may have had a single species before.
+        RunFolder(run.folder).retire([kind(run) for kind in STAGES if kind.name not in run.stages])
+        for own in run.parts.values():
+            RunFolder(own.folder).sweep()
 
     def _refuse_outputs_as_inputs(self) -> None:
-        outputs = {
-            (self.run.folder / name).resolve() for stage in self.stages for name in stage.outputs
-        }
+        outputs = {(own.run.folder / name).resolve() for own in self.stages for name in own.outputs}
         for path in self.run.inputs:
             if Path(path).resolve() in outputs:
                 raise InputError(
@@ -183,45 +226,85 @@ class Runner:
                     "and name the copy."
                 )
 
-    def _execute(self, stage: Stage) -> None:
-        started, before = time.perf_counter(), self.messages[stage.name]
+    def _execute(self, stage: Stage, folder: RunFolder) -> None:
+        started, stage.run.messages = time.perf_counter(), self.heard(stage.run, self.records)
+        stage.run.work.mkdir(parents=True, exist_ok=True)
         with collect_messages() as during:
             summary = stage.execute().stored()
-        fingerprint = self.run.fingerprints[stage.name]
-        warnings, notes = before.warnings + during.warnings, before.notes + during.notes
-        seconds = round(time.perf_counter() - started, 1)
-        self.folder.save_record(
-            stage, Record(fingerprint, self.folder.stamps(stage), summary, warnings, notes, seconds)
+        said, seconds = _joined([self.prepared[stage], during]), time.perf_counter() - started
+        record = Record(
+            stage.key, folder.stamps(stage), summary, said.warnings, said.notes, round(seconds, 1)
         )
-        record = self.folder.current_record(stage, fingerprint)
-        assert record
-        self.records[stage.name] = record
+        folder.save_record(stage, record)
+        stored = folder.current_record(stage, stage.key)
+        assert stored
+        self.records[stage] = stored
 
     def _with_prerequisites(self, last: str | None) -> list[Stage]:
-        wanted = {stage.name: stage for stage in self.stages if stage.wanted()}
+        wanted = [stage for stage in self.stages if stage.wanted()]
         if last is None:
-            return list(wanted.values())
-        require_choice("stage", last, [stage.name for stage in self.stages])
-        if last not in wanted:
+            return wanted
+        require_choice("stage", last, _names(self.stages))
+        if not (needed := {stage for stage in wanted if stage.name == last}):
             raise InputError(
                 f"The study file does not ask for the {last} stage. Add the section [{last}]"
                 + (", with `sites` in it." if last == "design" else ".")
             )
-        names = {last}
-        for stage in reversed(wanted.values()):
-            if stage.name in names:
-                names.update(stage.needs, stage.uses)
-        return [stage for stage in wanted.values() if stage.name in names]
+        for stage in reversed(wanted):
+            if stage in needed:
+                needed.update(self._earlier(stage, stage.needs + stage.uses))
+        return [stage for stage in wanted if stage in needed]
 
-    def _fingerprint(self, stage: Stage) -> str | None:
-        if not stage.wanted():
-            return None
+    def _fingerprint(self, stage: Stage) -> str:
         try:
-            earlier = [self.run.fingerprints.get(name) for name in stage.needs]
-            self.run.fingerprints[stage.name] = self.run.fingerprint(
-                stage.name, earlier, stage.settings()
-            )
+            if stage.wanted():
+                earlier = [other.key for other in self._earlier(stage, stage.needs)]
+                stage.key = self.run.fingerprint(stage.name, earlier, stage.settings())
         except InputError:
             if stage in self.asked:
                 raise
-        return self.run.fingerprints.get(stage.name)
+        return stage.key
+
+    def _summary(self, run: Run) -> dict[str, Any]:
+        """A species' summary holds the stack's too, so that its folder reads like any run's."""
+        records = {own: self.records[own] for own in self.stages if own in self.records}
+
+        def found(*runs: Run | None) -> dict[str, Any]:
+            parts = (record.summary for stage, record in records.items() if stage.run in runs)
+            return {key: value for part in parts for key, value in part.items()}
+
+        summary = {"format_version": FORMAT_VERSION, **found(run, run.whole)}
+        if run.parts:
+            summary["species"] = {
+                name: {"folder": own.folder.relative_to(run.folder).as_posix(), **found(own)}
+                for name, own in run.parts.items()
+                if name in run.compared()
+            }
+            summary["skipped_species"] = run.skipped
+        seconds = dict[str, float]()
+        for stage, record in records.items():
+            if run in (stage.run, stage.run.whole):
+                seconds[stage.name] = round(seconds.get(stage.name, 0) + record.seconds, 1)
+        return summary | {
+            **vars(self.heard(run, records)),
+            "seconds": seconds,
+            "settings": run.study.model_dump(exclude_none=True),
+            "versions": versions(),
+            "input_checksums": run.inputs,
+        }
+
+
+def _names(stages: Iterable[Stage]) -> list[str]:
+    return list(dict.fromkeys(stage.name for stage in stages))
+
+
+def _about(species: str, text: str) -> str:
+    return f"{species}: {text}" if species else text
+
+
+def _joined(parts: Iterable[Messages | Record]) -> Messages:
+    every = list(parts)
+    return Messages(
+        list(dict.fromkeys(text for part in every for text in part.warnings)),
+        list(dict.fromkeys(text for part in every for text in part.notes)),
+    )

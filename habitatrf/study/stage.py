@@ -3,8 +3,8 @@
 import hashlib
 import json
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from functools import cached_property
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
@@ -12,6 +12,7 @@ import xarray as xr
 from pydantic import BaseModel
 
 from habitatrf import __version__
+from habitatrf.covariates.observations import DataSet
 from habitatrf.covariates.structures import MergedStructures
 from habitatrf.errors import Messages
 from habitatrf.frame import Frame
@@ -21,33 +22,68 @@ from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import open_stack
 from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.page import Chapter
-from habitatrf.report.summary import Summary
+from habitatrf.report.summary import Figures, Summary
 from habitatrf.study.settings.study_file import Study
 
-WORK, STACK, MODEL = ".work", "stack.zarr", "model"
+WORK, STACK, MODEL, SPECIES = ".work", "stack.zarr", "model", "species"
+Made = TypeVar("Made")
 AnySummary = TypeVar("AnySummary", bound=Summary)
 
 
-@dataclass
+def stack_of(results: Path) -> Path:
+    """The stack of a run's folder, or of one species' folder within it."""
+    results = results.absolute()
+    is_part = results.parent.name == SPECIES and not (results / STACK).exists()
+    return (results.parents[1] if is_part else results) / STACK
+
+
+@dataclass(eq=False)
 class Run:
-    """A study and the folder it runs into."""
+    """A study and the folder it runs into; or one species of a study, and its folder."""
 
     study: Study
     folder: Path
-    messages: Messages = field(default_factory=Messages)  # of the file, and of finished stages
+    species: str = ""
+    whole: "Run | None" = None  # of which this species' run is a part
+    parts: dict[str, "Run"] = field(default_factory=dict)  # by species, if there are several
+    skipped: dict[str, str] = field(default_factory=dict)  # species, with the reason
+    datasets: list[DataSet] = field(default_factory=list)  # if they were read to find the species
     stages: dict[str, "Stage"] = field(default_factory=dict)
-    pending: list["Stage"] = field(default_factory=list)
     summaries: dict[str, Summary] = field(default_factory=dict)  # of finished stages
-    fingerprints: dict[str, str] = field(default_factory=dict)
-    inputs: dict[str, str] = field(default_factory=dict)  # each input file's checksum
+    messages: Messages = field(default_factory=Messages)  # before the running stage
     class_sizes: tuple[int, int] = (0, 0)  # absences and presences, once they are read
+    # The parts share these with the whole.
+    pending: list["Stage"] = field(default_factory=list)
+    inputs: dict[str, str] = field(default_factory=dict)  # each input file's checksum
+    made: dict[str, Any] = field(default_factory=dict)
+
+    def part(self, species: str, study: Study, folder: str, datasets: list[DataSet]) -> "Run":
+        shared: dict[str, Any] = {key: getattr(self, key) for key in ("pending", "inputs", "made")}
+        return Run(
+            study, self.folder / SPECIES / folder, species, self, datasets=datasets, **shared
+        )
+
+    def once(self, name: str, make: Callable[[], Made]) -> Made:
+        """What is the same for every species."""
+        if name not in self.made:
+            self.made[name] = make()
+        return self.made[name]
 
     def summary(self, kind: type[AnySummary]) -> AnySummary:
         """What an earlier stage found."""
-        return next(own for own in self.summaries.values() if isinstance(own, kind))
+        shared = self.whole.summaries if self.whole else {}
+        return next(own for own in (shared | self.summaries).values() if isinstance(own, kind))
+
+    def compared(self) -> dict[str, Figures]:
+        """The headline figures of each species that is not skipped."""
+        return {
+            name: dict(pair for own in part.summaries.values() for pair in own.figures().items())
+            for name, part in self.parts.items()
+            if part.summaries and name not in self.skipped
+        }
 
     def stack(self) -> xr.Dataset:
-        return open_stack(self.folder / STACK)
+        return open_stack((self.whole or self).folder / STACK)
 
     def model(self) -> EnsembleForest:
         return EnsembleForest.load(self.folder / MODEL)
@@ -57,18 +93,19 @@ class Run:
         """Where unfinished results wait, under no name that a finished one has."""
         return self.folder / WORK
 
-    @cached_property
+    @property
     def frame(self) -> Frame:
-        return self.study.frame.build()
+        return self.once("frame", self.study.frame.build)
 
-    @cached_property
+    @property
     def structures(self) -> MergedStructures:
         assert self.study.structures
-        return self.study.structures.merge()
+        return self.once("structures", self.study.structures.merge)
 
-    @cached_property
+    @property
     def checksums(self) -> Checksums:
-        return Checksums(self.work / "checksums.json")
+        path = (self.whole or self).work / "checksums.json"
+        return self.once("checksums", lambda: Checksums(path))
 
     def fingerprint(self, *parts: Any) -> str:
         """A name that changes with the settings given, and with the content of their files."""
@@ -96,6 +133,8 @@ class Stage(ABC):
     needs: ClassVar[tuple[str, ...]] = ()
     uses: ClassVar[tuple[str, ...]] = ()  # run first too, but `settings` says what matters of them
     outputs: ClassVar[tuple[str, ...]]  # the files and folders it may write
+    shared: ClassVar[bool] = False  # done once, however many species there are
+    key = ""  # the fingerprint of all that it depends on
     summary: Summary  # once it is done; a subclass states its type, by which it is read back
 
     def __init__(self, run: Run) -> None:
@@ -119,11 +158,10 @@ class Stage(ABC):
 
     def scratch(self) -> Path:
         """A place for this attempt's partial results. Those of other attempts are removed."""
-        key = self.run.fingerprints[self.name]
         for other in (self.run.work / self.name).glob("*"):
-            if other.name != key:
+            if other.name != self.key:
                 remove(other)
-        return self.run.work / self.name / key
+        return self.run.work / self.name / self.key
 
     def store(self) -> LayerStore:
         return LayerStore(self.scratch() / f"chunks-{self.run.frame.chunks}")

@@ -6,7 +6,7 @@ from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.report.chapters.strata_chapter import STRATA_MAP
 from habitatrf.report.figures.map_plots import map_axes, plot_sites
 from habitatrf.report.page import Chapter, Picture, Table
-from habitatrf.report.summary import Lines, Summary
+from habitatrf.report.summary import Figures, Lines, Summary
 from habitatrf.survey.design.pilot import FROM_PROBABILITY
 
 ALLOCATION = "allocation.csv"
@@ -33,6 +33,9 @@ class DesignSummary(Summary):
             rough = ", a rough guess" * (self.basis == FROM_PROBABILITY)
             text += f"; expected CV {self.expected_cv:.1%} from the {self.basis}{rough}"
         return [("Survey", text + (f"; cost {self.cost:,g}" if (self.cost or 0) > 0 else ""))]
+
+    def figures(self) -> Figures:
+        return {"sites": self.sites, "expected CV": self.expected_cv}
 
     def chapter(self, folder: Path) -> Chapter:
         drawn = plot_sites(read_own_table(folder / SITES), folder / STRATA_MAP, map_axes())

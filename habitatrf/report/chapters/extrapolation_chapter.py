@@ -5,7 +5,7 @@ from pathlib import Path
 from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.report.figures.map_plots import map_axes, plot_classes, plot_extrapolation
 from habitatrf.report.page import Block, Chapter, Picture, Table
-from habitatrf.report.summary import Lines, Summary
+from habitatrf.report.summary import Figures, Lines, Summary
 
 MESS = "mess.tif"
 CAUSE = "mess_covariate.tif"
@@ -18,6 +18,9 @@ class ExtrapolationSummary(Summary):
     def lines(self) -> Lines:
         text = "of the strata's area is outside the sampled conditions"
         return [("Extrapolation", f"{self.extrapolated_share:.2%} {text}")]
+
+    def figures(self) -> Figures:
+        return {"extrapolated %": 100 * self.extrapolated_share}
 
     def chapter(self, folder: Path) -> Chapter:
         table = read_own_table(folder / FLAGGED).drop(columns="code")

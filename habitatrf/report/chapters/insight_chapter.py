@@ -8,7 +8,7 @@ from habitatrf.report.chapters.stack_chapter import StackSummary
 from habitatrf.report.figures.model_plots import plot_effect, plot_importance, plot_tuning
 from habitatrf.report.figures.style import new_axes
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
-from habitatrf.report.summary import Lines, Summary
+from habitatrf.report.summary import Figures, Lines, Summary
 
 IMPORTANCE = "importance.csv"
 EFFECTS = "effects.csv"
@@ -22,6 +22,9 @@ class InsightSummary(Summary):
     def lines(self) -> Lines:
         first = [f"{name} {fall:.3f}" for name, fall in list(self.importance.items())[:4]]
         return [("Importance", f"fall in AUC: {', '.join(first)}")] if first else []
+
+    def figures(self) -> Figures:
+        return {"leans most on": next(iter(self.importance), None)}
 
     def chapters(self, folder: Path, stack: StackSummary) -> list[Chapter]:
         blocks: list[Block] = []

@@ -5,7 +5,7 @@ from pathlib import Path
 from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.report.figures.map_plots import map_axes, plot_strata
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
-from habitatrf.report.summary import Lines, Summary
+from habitatrf.report.summary import Figures, Lines, Summary
 
 STRATA_MAP = "strata.tif"
 STRATA_TABLE = "strata.csv"
@@ -26,6 +26,9 @@ class StrataSummary(Summary):
             ("Strata", f"{self.n_strata}\n{_km2(area)} km² in all"),
             ("High habitat", f"{_km2(high)} km²\n{high / area:.1%} of the strata"),
         ]
+
+    def figures(self) -> Figures:
+        return {"top class km²": list(self.strata_area_km2.values())[-1]}
 
     def chapter(self, folder: Path, facts: Lines) -> Chapter:
         table, classes = read_own_table(folder / STRATA_TABLE), list(self.strata_area_km2)

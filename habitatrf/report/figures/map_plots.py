@@ -11,6 +11,7 @@ from matplotlib.colors import Normalize, PowerNorm, TwoSlopeNorm
 from matplotlib.patches import Patch
 from pyproj import CRS
 
+from habitatrf.covariates.background import BACKGROUND
 from habitatrf.errors import collect_messages
 from habitatrf.frame import Frame
 from habitatrf.geodesy import wrap_longitude
@@ -287,9 +288,10 @@ def plot_samples(samples: pd.DataFrame, frame: Frame, ax: Axes | None = None) ->
     ax.scatter(
         *frame.centres(shown["cell"]), size, np.where(present, ORANGE, BLUE), linewidths=0, zorder=3
     )
+    is_contrast = "dataset" in samples and (samples["dataset"] == BACKGROUND).any()
     for colour, label, own in (
         (ORANGE, "present", samples["response"] > 0),
-        (BLUE, "absent", samples["response"] == 0),
+        (BLUE, "background" if is_contrast else "absent", samples["response"] == 0),
     ):
         ax.scatter([], [], 25, colour, label=f"{label} ({own.sum():,})")
     add_legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)

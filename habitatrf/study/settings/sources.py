@@ -15,11 +15,11 @@ from habitatrf.io.tabular.table_files import read_table
 from habitatrf.io.vector.features import read_features
 from habitatrf.io.vector.points import points_from_table, read_points
 from habitatrf.options import FILTER, Column
-from habitatrf.study.settings.section import Crs, InputPath, OneOrMany, keys_of
+from habitatrf.study.settings.section import Count, Crs, InputPath, Length, OneOrMany, keys_of
 from habitatrf.tables.column_roles import require_columns
 from habitatrf.tables.columns import as_stated, catches, has_column, presences, presences_only
 from habitatrf.tables.filters import filter_rows
-from habitatrf.tables.sample_sets import Gathering
+from habitatrf.tables.sample_sets import Gathering, SampleSet
 from habitatrf.tables.species_choice import SpeciesChoice
 
 SHARED_KEYS = ("encoding", "decimal", "missing")  # what the samples' file says of a survey's others
@@ -155,6 +155,10 @@ class Observations(SampleSource):
     """A column of 1/0, yes/no, true/false or present/absent."""
     presence_only: bool = False
     """Every row is a presence."""
+    thin: Length | None = None
+    """Keep presence-only records at least this far apart, such as "5km"; 0 keeps one in a cell."""
+    measured: dict[str, Column] | None = None
+    """Columns that stand in for covariates in training, such as { depth = "haul_depth" }."""
 
     @model_validator(mode="after")
     def _one_response(self) -> Self:
@@ -164,6 +168,8 @@ class Observations(SampleSource):
             raise ValueError(
                 'set one of count = "column", presence = "column" or presence_only = true.'
             )
+        if self.thin is not None and not self.presence_only:
+            raise ValueError("thin is for data sets with presence_only = true.")
         return self
 
     @property
@@ -172,20 +178,22 @@ class Observations(SampleSource):
 
     def read(self) -> DataSet:
         """For one species."""
-        each = self.read_species()
+        each = self.read_species(self.gathered())
         if len(each) > 1:
             raise InputError(f"{self.label}: choose one `species` of {listing(each)}.")
         return each.popitem()[1]
 
-    def read_species(self) -> dict[str, DataSet]:
-        """By species, but for those that are too rare; under "" if none is named."""
+    def gathered(self) -> SampleSet:
         gathering = self.gathering(
             self.count or self.presence or "",
-            [self.x, self.y],
+            [self.x, self.y, *(self.measured or {}).values()],
             read=self._responses,
             presence_only=self.presence_only,
         )
-        samples = gathering.gather(*self.tables())
+        return gathering.gather(*self.tables())
+
+    def read_species(self, samples: SampleSet) -> dict[str, DataSet]:
+        """By species, but for those that are too rare; under "" if none is named."""
         points, each = self.located(samples.table), {}
         for name, amounts in samples.amounts.items():
             if self.presence:
@@ -199,6 +207,22 @@ class Observations(SampleSource):
         if self.presence:
             return as_stated(rows, column, presences(rows, column))
         return catches(rows, column) if column else presences_only(rows)
+
+
+class Background(FileSource):
+    """What a study without absences sets against its presences."""
+
+    path: InputPath | None = None  # type: ignore[assignment]
+    """Records of species that were collected in the same way. Without it, points are spread
+    evenly over the domain."""
+    n_points: Count = 10_000
+    """How many points to draw; of records, the most to use."""
+
+    @model_validator(mode="after")
+    def _keys_need_a_file(self) -> Self:
+        for key in () if self.path else sorted(self.model_fields_set - {"n_points"}):
+            raise ValueError(f"{key} needs path, a file of other species' records.")
+        return self
 
 
 def require_distinct_labels(key: str, labels: list[str]) -> None:

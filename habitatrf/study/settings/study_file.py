@@ -4,6 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, ValidationInfo, field_validator, model_validator
 
+from habitatrf.covariates.background import BACKGROUND
 from habitatrf.covariates.observations import RECORD_COLUMNS
 from habitatrf.errors import require_choice, suggest
 from habitatrf.io.store.stack import DOMAIN, check_layer_name
@@ -21,9 +22,10 @@ from habitatrf.study.settings.model_settings import (
 )
 from habitatrf.study.settings.section import Count, InputPath, OneOrMany, Section, Whole
 from habitatrf.study.settings.sources import (
+    Background,
     Features,
-    FileSource,
     Observations,
+    SampleSource,
     require_distinct_labels,
 )
 from habitatrf.study.settings.structure_settings import StructureSettings
@@ -51,7 +53,7 @@ class Domain(Section):
         return self
 
 
-class Cutoffs(FileSource):
+class Cutoffs(SampleSource):
     """Fixed `values`; or calibrated on the counts in `path`; or else from the ROC curve."""
 
     path: InputPath | None = None  # type: ignore[assignment]
@@ -83,7 +85,7 @@ class Cutoffs(FileSource):
         return "fixed" if self.values else self.rule or ("crossing" if self.path else "nested")
 
     def sites(self) -> Observations:
-        keys = {key: getattr(self, key) for key in (*FileSource.model_fields, "count")}
+        keys = {key: getattr(self, key) for key in (*SampleSource.model_fields, "count")}
         return Observations.model_construct(**keys)
 
 
@@ -122,6 +124,7 @@ class Study(Section):
     covariates: Annotated[dict[str, Covariate], Field(min_length=1)]
     domain: Domain = Field(Domain(), validate_default=True)
     observations: Annotated[list[Observations], OneOrMany] = []
+    background: Background | None = None
     forest: ForestSettings = ForestSettings()
     cutoffs: Cutoffs = Cutoffs()
     strata: StrataSettings = StrataSettings()
@@ -144,6 +147,25 @@ class Study(Section):
             return given.model_copy(update={"table": given.table or table})
         return {name: item.with_table(table, name) for name, item in given.items()}
 
+    @property
+    def presence_only(self) -> bool:
+        return bool(self.observations) and all(item.presence_only for item in self.observations)
+
+    @model_validator(mode="after")
+    def _suits_a_background(self) -> Self:
+        if not self.presence_only:
+            if self.background:
+                raise ValueError(
+                    "[background] is for studies whose data sets are all presence_only."
+                )
+        elif self.forest.folds == "dataset":
+            raise ValueError('without absences, forest.folds cannot be "dataset". Use "blocks".')
+        elif any(item.measured for item in self.observations):
+            raise ValueError("measured needs absences: the background has only the layers' values.")
+        elif any(item.label == BACKGROUND for item in self.observations):
+            raise ValueError(f"observations: the name {BACKGROUND!r} is taken. Choose another.")
+        return self
+
     @model_validator(mode="after")
     def _names_agree(self) -> Self:
         lowered = [name.lower() for name in self.covariates]
@@ -160,6 +182,8 @@ class Study(Section):
         for scenario, changes in self.scenarios.items():
             check_layer_name(scenario)
             uses |= {f"scenarios.{scenario}.add.{name}": name for name in changes.add}
+        for number, data in enumerate(self.observations, 1):
+            uses |= {f"observations.{number}.measured.{name}": name for name in data.measured or ()}
         if self.strata.depth:
             uses["strata.depth.covariate"] = self.strata.depth.covariate
         for key, name in uses.items():

@@ -7,7 +7,7 @@ from habitatrf.study.stages.extrapolation_stage import ExtrapolationStage, Flagg
 from habitatrf.study.stages.fit_stage import FitStage
 from habitatrf.study.stages.insight_stage import InsightStage, TuningStage
 from habitatrf.study.stages.predict_stage import PredictStage
-from habitatrf.study.stages.report_stage import ReportStage
+from habitatrf.study.stages.report_stage import ComparisonStage, ReportStage
 from habitatrf.study.stages.scenario_stage import ScenarioStage
 from habitatrf.study.stages.stack_stage import StackStage
 from habitatrf.study.stages.strata_stage import CutoffsStage, StrataStage
@@ -29,3 +29,5 @@ STAGES: tuple[type[Stage], ...] = (
     ScenarioStage,
     ReportStage,
 )
+# For all species together, after each one's own, in a study that has several.
+JOINT_STAGES: tuple[type[Stage], ...] = (ComparisonStage,)

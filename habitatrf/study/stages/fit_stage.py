@@ -1,23 +1,32 @@
 """The stage that joins observations to the stack, and fits the ensemble."""
 
+from dataclasses import replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from habitatrf.covariates.observations import Rows, join_covariates, locate_records
 from habitatrf.errors import InputError, warn
 from habitatrf.insight import reliability, scores_by_group
+from habitatrf.insight.boyce import boyce_index
+from habitatrf.io.store.stack import DOMAIN
 from habitatrf.io.tabular.table_files import write_table
 from habitatrf.models.presence import EnsembleForest
+from habitatrf.report.chapters.background_chapter import LIMITS, SOURCES
 from habitatrf.report.chapters.cutoffs_chapter import CutoffsSummary
 from habitatrf.report.chapters.fit_chapter import BY_DATASET, RELIABILITY, SAMPLES, FitSummary
 from habitatrf.report.page import Chapter
 from habitatrf.study.fold_groups import fold_groups, rehearse_folds
+from habitatrf.study.measured import put_measured, read_measured
+from habitatrf.study.presence_only import SURPLUS, THINNED, read_background, thin_and_contrast
+from habitatrf.study.settings.sources import Background
 from habitatrf.study.stage import MODEL, Stage
 from habitatrf.study.stages.stack_stage import layer_settings
 from habitatrf.tables.filters import FILTERED
 
-_USEFUL_AUC = 0.7
+_USEFUL_AUC, _USEFUL_BOYCE = 0.7, 0.5
+_LEAST_PRESENCES = 10  # for one species of several
 
 
 class FitStage(Stage):
@@ -28,23 +37,32 @@ class FitStage(Stage):
 
     def settings(self) -> Any:
         layers = [layer_settings(self.run, name) for name in self.study.covariates]
-        return [layers, self.study.observations, self.study.forest, self.study.seed]
+        study = self.study
+        background = [study.background, layer_settings(self.run, DOMAIN)] * study.presence_only
+        return [layers, study.observations, study.forest, study.seed, *background]
 
     def prepare(self) -> list[str]:
-        if not self.study.observations:
+        run, sources = self.run, self.study.observations
+        if not sources:
             raise InputError("The study has no [[observations]]. Add at least one data set.")
-        self.datasets = [item.read() for item in self.study.observations]
-        located = [locate_records(dataset, self.run.frame) for dataset in self.datasets]
+        self.datasets = run.datasets or [source.read() for source in sources]
+        self.measured = read_measured(sources, self.datasets)
+        others = read_background(run)
+        located = [locate_records(own, run.frame) for own in (*self.datasets, others) if own]
         total = Rows.of(pd.concat(located))
-        _require_both_classes(total)
-        if self.study.forest.folds != "random":
-            rehearse_folds(self.run, pd.concat(located).query("reason == ''"))
-        self.run.class_sizes = (total.absences, total.presences)
+        if self.study.presence_only:
+            total = replace(total, absences=(self.study.background or Background()).n_points)
+        self._require_both_classes(total)
+        if self.study.forest.folds != "random" and not self.study.presence_only:
+            rehearse_folds(run, pd.concat(located).query("reason == ''"))
+        run.class_sizes = (total.absences, total.presences)
         return [f"{part['dataset'].iloc[0]}: {Rows.of(part)}" for part in located]
 
     def execute(self) -> FitSummary:
         folder, names = self.run.folder, list(self.study.covariates)
         records = join_covariates(self.datasets, self.run.stack(), names)
+        put_measured(records, self.measured, names)
+        records = thin_and_contrast(self.run, records)
         by_dataset = {
             str(name): Rows.of(part) for name, part in records.groupby("dataset", sort=False)
         }
@@ -52,7 +70,7 @@ class FitStage(Stage):
             warn_of_dropped(name, rows, "rejected.csv")
         write_table(records[records["reason"] != ""].drop(columns="cell"), folder / "rejected.csv")
         total = Rows.of(records)
-        _require_both_classes(total)
+        self._require_both_classes(total)
 
         samples = records[records["reason"] == ""].drop(columns="reason")
         self._require_depths_down(samples)
@@ -71,22 +89,51 @@ class FitStage(Stage):
         write_table(metrics.reset_index(), folder / "metrics.csv")
         by_set = scores_by_group(model.oof_probability_, samples["response"], samples["dataset"])
         write_table(by_set.rename(columns={"group": "dataset"}), folder / BY_DATASET)
+        model.save(folder / MODEL)
+        pooled = metrics.loc["pooled"].drop("n").to_dict()
+        summary = FitSummary(auc=pooled["auc"], metrics=pooled, rows=total, datasets=by_dataset)
+        if self.study.presence_only:
+            self._judge_by_presences(summary, model.held_out, samples["response"].to_numpy() > 0)
+            return summary
         # Presence-only rows would raise every observed share.
         surveyed = samples.groupby("dataset")["response"].transform("min").to_numpy() == 0
         curve = reliability(model.oof_probability_[surveyed], samples["response"][surveyed])
         write_table(curve, folder / RELIABILITY)
-        model.save(folder / MODEL)
-        pooled = metrics.loc["pooled"].drop("n").to_dict()
         if pooled["auc"] < _USEFUL_AUC:
             warn(
                 f"The held-out AUC is only {pooled['auc']:.2f} (a coin gets 0.5). Do not lean on "
                 "this map."
             )
-        return FitSummary(auc=pooled["auc"], metrics=pooled, rows=total, datasets=by_dataset)
+        return summary
 
     def chapters(self) -> list[Chapter]:
         run, cutoffs = self.run, self.run.summary(CutoffsSummary).cutoffs
-        return self.summary.chapters(run.folder, run.frame, cutoffs, self.study.forest.fold_words)
+        words = self.study.forest.fold_words
+        if any(source.measured for source in self.study.observations):
+            words += " Samples are scored at their measured values; the map has only the layers'."
+        return self.summary.chapters(run.folder, run.frame, cutoffs, words)
+
+    def _judge_by_presences(self, fit: FitSummary, scores: np.ndarray, present: np.ndarray) -> None:
+        fit.boyce = boyce_index(scores[present], scores[~present])
+        fit.background = (
+            "records" if self.study.background and self.study.background.path else "area"
+        )
+        warn(f"{LIMITS} {SOURCES[fit.background]}")
+        if not fit.boyce >= _USEFUL_BOYCE:
+            warn(f"The held-out Boyce index is only {fit.boyce:.2f}. Do not lean on this map.")
+
+    def _require_both_classes(self, rows: Rows) -> None:
+        least = max(_LEAST_PRESENCES, self.study.forest.n_forests)
+        if self.run.species and rows.presences < least:
+            raise InputError(
+                f"Too rare to fit: it is in {rows.presences} samples, and needs {least}."
+            )
+        if not (rows.presences and rows.absences):
+            raise InputError(
+                f"observations: {rows.presences:,} presences and {rows.absences:,} absences are "
+                f"usable (dropped: {rows.dropped_by_reason or 'none'}). The forest needs both. If "
+                "no absences were recorded, set presence_only = true in every data set."
+            )
 
     def _require_depths_down(self, samples: pd.DataFrame) -> None:
         bands = self.study.strata.depth
@@ -100,20 +147,13 @@ class FitStage(Stage):
 
 def warn_of_dropped(name: str, rows: Rows, listed_in: str) -> None:
     reasons = {
-        reason: count for reason, count in rows.dropped_by_reason.items() if reason != FILTERED
+        reason: count
+        for reason, count in rows.dropped_by_reason.items()
+        if reason not in (FILTERED, THINNED, SURPLUS)
     }
     if reasons:
         detail = "; ".join(f"{reason}: {count:,}" for reason, count in reasons.items())
         warn(
             f"{name}: {sum(reasons.values()):,} of {rows.read:,} rows dropped ({detail}). See "
             f"{listed_in}."
-        )
-
-
-def _require_both_classes(rows: Rows) -> None:
-    if not (rows.presences and rows.absences):
-        raise InputError(
-            f"observations: {rows.presences:,} presences and {rows.absences:,} absences are "
-            f"usable (dropped: {rows.dropped_by_reason or 'none'}). The forest needs both; "
-            "presence-only sets must be joined by a survey that records absences."
         )

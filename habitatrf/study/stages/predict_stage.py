@@ -18,7 +18,8 @@ from habitatrf.report.chapters.stack_chapter import StackSummary
 from habitatrf.report.figures.images import save_png
 from habitatrf.report.figures.map_plots import map_axes, plot_probability
 from habitatrf.report.page import Chapter
-from habitatrf.study.stage import Stage
+from habitatrf.study.cost import species_at_once
+from habitatrf.study.stage import Run, Stage
 from habitatrf.study.stages.stack_stage import layer_settings
 from habitatrf.tasks import Job, run_jobs
 
@@ -31,16 +32,30 @@ class PredictStage(Stage):
     uses = ("stack",)
     outputs = (PROBABILITY, "probability_sd.tif", "probability.png")
     summary: MapSummary
+    _carried = False  # whether its maps were made along with another species'
 
     def settings(self) -> Any:
         return layer_settings(self.run, DOMAIN)
 
+    def rides_along(self, model: EnsembleForest, stack: xr.Dataset) -> dict[str, xr.DataArray]:
+        self._carried = True
+        return self.store().lend(predict_map(model, stack))
+
     def execute(self) -> MapSummary:
-        folder, frame, store = self.run.folder, self.run.frame, self.store()
-        model, stack, others = self.run.model(), self.run.stack(), dict[str, xr.DataArray]()
-        for stage in self.run.pending:
-            others |= stage.rides_along(model, stack)
-        predict_into(store, model, stack, others)
+        folder, frame, store, stack = (
+            self.run.folder,
+            self.run.frame,
+            self.store(),
+            self.run.stack(),
+        )
+        warn_of_unseen(self.run.model(), stack)
+        if not self._carried:
+            layers = dict[str, xr.DataArray]()
+            for run in self._company():
+                model = run.model()
+                for stage in self.run.pending:
+                    layers |= stage.rides_along(model, stack) if stage.run is run else {}
+            store.write(layers, description="Predicting")
         mapped = store.summary("probability")["valid_cells"]
         domain = self.run.summary(StackSummary).domain_cells
         if not mapped:
@@ -59,14 +74,19 @@ class PredictStage(Stage):
     def chapters(self) -> list[Chapter]:
         return [self.summary.chapter(self.run.folder)]
 
+    def _company(self) -> list[Run]:
+        """The species to map in one reading of the stack: all, unless memory forbids."""
+        waiting = [
+            stage.run
+            for stage in self.run.pending
+            if isinstance(stage, PredictStage) and not stage._carried
+        ]
+        return waiting[: species_at_once(waiting)]
 
-def predict_into(
-    store: LayerStore, model: EnsembleForest, stack: xr.Dataset, others: dict[str, xr.DataArray]
-) -> None:
-    maps = predict_map(model, stack)
-    for place, levels in model.levels_.items():
-        _warn_of_unseen(stack[model.feature_names_in_[place]], stack.get(DOMAIN, 1), levels)
-    store.write(store.lend(maps) | others, description="Predicting")
+
+def warn_of_unseen(model: EnsembleForest, stack: xr.Dataset) -> None:
+    for name, levels in model.categories.items():
+        _warn_of_unseen(stack[name], stack.get(DOMAIN, 1), levels)
 
 
 def write_probability(store: LayerStore, frame: Frame, folder: Path) -> None:

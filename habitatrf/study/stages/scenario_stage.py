@@ -13,7 +13,7 @@ from habitatrf.io.raster.geotiff import open_geotiff, write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import open_stack
 from habitatrf.io.tabular.table_files import write_table
-from habitatrf.models.prediction import covariate_layers
+from habitatrf.models.prediction import covariate_layers, predict_map
 from habitatrf.models.presence import EnsembleForest
 from habitatrf.report.chapters.cutoffs_chapter import CutoffsSummary
 from habitatrf.report.chapters.map_chapter import PROBABILITY
@@ -24,9 +24,9 @@ from habitatrf.report.page import Chapter
 from habitatrf.strata.classes import classify
 from habitatrf.strata.stratify import stratify
 from habitatrf.study.settings.model_settings import Scenario
-from habitatrf.study.stage import MODEL, STACK, Stage
+from habitatrf.study.stage import MODEL, Stage, stack_of
 from habitatrf.study.stages.extrapolation_stage import extrapolation_layers, write_extrapolation
-from habitatrf.study.stages.predict_stage import predict_into, write_probability
+from habitatrf.study.stages.predict_stage import warn_of_unseen, write_probability
 
 
 def project(
@@ -34,10 +34,12 @@ def project(
 ) -> dict[str, float]:
     """Write the maps, by the run's own cutoffs. Return the km² of each class, and flagged."""
     model, fitted = EnsembleForest.load(results / MODEL), StackSummary.of(summary)
-    stack = _changed(open_stack(scenario.stack or results / STACK), model, fitted, scenario.add)
+    stack = _changed(open_stack(scenario.stack or stack_of(results)), model, fitted, scenario.add)
     frame = Frame.of(stack)
     extrapolation = extrapolation_layers(model, results, stack)
-    predict_into(store, model, stack, store.lend(extrapolation))
+    warn_of_unseen(model, stack)
+    maps = store.lend(predict_map(model, stack)) | store.lend(extrapolation)
+    store.write(maps, description="Predicting")
     if not store.summary("probability")["valid_cells"]:
         raise InputError(f"No cell of {scenario.stack} has every covariate. Check its layers.")
     write_probability(store, frame, folder)

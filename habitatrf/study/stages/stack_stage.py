@@ -24,6 +24,7 @@ def layer_settings(run: Run, name: str) -> list[Any]:
 
 class StackStage(Stage):
     name = "stack"
+    shared = True
     outputs = (STACK,)
     summary: StackSummary
 
