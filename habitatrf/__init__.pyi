@@ -28,13 +28,17 @@ from .models.presence import EnsembleForest as EnsembleForest
 from .strata.classes import classify as classify
 from .strata.cutoffs import CutoffFit as CutoffFit
 from .strata.cutoffs import fit_cutoffs as fit_cutoffs
+from .strata.optimal import StrataPlan as StrataPlan
+from .strata.optimal import optimal_strata as optimal_strata
 from .strata.stratify import Strata as Strata
 from .strata.stratify import stratify as stratify
 from .strata.thresholds import design_thresholds as design_thresholds
 from .study.runner import Outcome as Outcome
 from .study.runner import run_study as run_study
+from .survey import Backtest as Backtest
 from .survey import Estimate as Estimate
 from .survey import allocate_sites as allocate_sites
+from .survey import backtest as backtest
 from .survey import draw_sites as draw_sites
 from .survey import estimate_total as estimate_total
 

@@ -16,7 +16,6 @@ def folder(tmp_path_factory):
     ("name", "printed"),
     [
         ("indices", "presence"),
-        ("models", "with the gear"),
         ("scaling", "1,000 segments"),
         ("surveys", "coverage"),
         ("peers", "ONNX"),

@@ -1,4 +1,4 @@
-"""Low, medium and high habitat."""
+"""Habitat classes, from the poorest to the richest."""
 
 from collections.abc import Sequence
 
@@ -10,17 +10,19 @@ from habitatrf.io.raster.legend import Legend
 
 CLASS_NAMES = ("low", "medium", "high")
 CLASS_COLOURS = ("#9ecae1", "#fdb863", "#b2182b")  # apart in lightness too, for colour-blind eyes
+MOST_CLASSES = 100
+_RAMP = ("#d9ecf7", "#74add1", "#7fcdbb", "#fee391", "#fd9f43", "#d7301f", "#8c0d4f", "#3f007d")
 
 
-def classify(probability: xr.DataArray, cutoffs: Sequence[float]) -> xr.DataArray:
-    """Lazily, 1 (low), 2 (medium) or 3 (high) for each cell, and 0 where there is no probability.
+def classify(probability: xr.DataArray | np.ndarray, cutoffs: Sequence[float]) -> xr.DataArray:
+    """Lazily, each cell's class from 1, and 0 where the map has no value.
 
     Parameters
     ----------
     probability : xarray.DataArray
-        The map.
+        A map of probability, density or any other score.
     cutoffs : sequence of float
-        Two rising values from 0 to 1. A probability equal to a cutoff is in the higher class.
+        Rising values, one fewer than the classes. A cell equal to one is in the higher class.
 
     Returns
     -------
@@ -32,15 +34,40 @@ def classify(probability: xr.DataArray, cutoffs: Sequence[float]) -> xr.DataArra
     >>> classify(xr.DataArray([0.1, 0.3, 0.9, np.nan]), (0.3, 0.7)).values.tolist()
     [1, 2, 3, 0]
     """
-    check_cutoffs(cutoffs)
     if not isinstance(probability, xr.DataArray):
         probability = xr.DataArray(probability)
-    # In the map's own precision, so that a cell that shows as 0.7 reaches a cutoff of 0.7.
-    lower, upper = np.array(cutoffs, np.result_type(probability.dtype, np.float32))
+    check_cutoffs(cutoffs, of_probability=probability.name == "probability")
     values = probability.data
-    codes = (values >= 0).astype(np.uint8) + (values >= lower) + (values >= upper)
-    legend = Legend(dict(enumerate(CLASS_NAMES, 1)), dict(enumerate(CLASS_COLOURS, 1)))
-    return coded_like(probability, codes, "habitat", legend)
+    codes = (values == values).astype(np.uint8)
+    # In the map's own precision, so that a cell that shows as 0.7 reaches a cutoff of 0.7.
+    for cutoff in np.array(cutoffs, np.result_type(probability.dtype, np.float32)):
+        codes = codes + (values >= cutoff)
+    if cutoffs[0] >= 0:  # then -1 and -9999 are codes for no data
+        codes = codes * ~((values < 0) & (values == np.floor(values)))
+    return coded_like(probability, codes, "habitat", class_legend(len(cutoffs) + 1))
+
+
+def class_names(n_classes: int) -> list[str]:
+    """
+    >>> class_names(2), class_names(4)
+    (['low', 'high'], ['class 1', 'class 2', 'class 3', 'class 4'])
+    """
+    if n_classes in (2, 3):
+        return list(CLASS_NAMES[:: 4 - n_classes])
+    return [f"class {number}" for number in range(1, n_classes + 1)]
+
+
+def class_colours(n_classes: int) -> list[str]:
+    if n_classes in (2, 3):
+        return list(CLASS_COLOURS[:: 4 - n_classes])
+    stops = np.array([list(bytes.fromhex(colour[1:])) for colour in _RAMP])
+    places = np.linspace(0, len(stops) - 1, n_classes)
+    mixed = np.column_stack([np.interp(places, range(len(stops)), part) for part in stops.T])
+    return ["#" + bytes(colour).hex() for colour in mixed.round().astype(np.uint8)]
+
+
+def class_legend(n_classes: int) -> Legend:
+    return Legend(*(dict(enumerate(own(n_classes), 1)) for own in (class_names, class_colours)))
 
 
 def coded_like(layer: xr.DataArray, codes: object, name: str, legend: Legend) -> xr.DataArray:
@@ -48,8 +75,12 @@ def coded_like(layer: xr.DataArray, codes: object, name: str, legend: Legend) ->
     return xr.DataArray(codes, layer.coords, layer.dims, name, mapping | legend.attrs())
 
 
-def check_cutoffs(cutoffs: Sequence[float]) -> None:
-    if np.shape(cutoffs) != (2,) or not 0 <= cutoffs[0] < cutoffs[1] <= 1:
+def check_cutoffs(cutoffs: Sequence[float], *, of_probability: bool = False) -> None:
+    fit = np.ndim(cutoffs) == 1 and 0 < len(cutoffs) < MOST_CLASSES and np.isfinite(cutoffs).all()
+    if not fit or (np.diff(cutoffs) <= 0).any():
         raise InputError(
-            f"The cutoffs {cutoffs} must be two rising values from 0 to 1, such as [0.23, 0.77]."
+            f"The cutoffs {cutoffs} must rise: three classes take two rising values, such as "
+            "[0.23, 0.77]."
         )
+    if of_probability and not 0 <= cutoffs[0] <= cutoffs[-1] <= 1:
+        raise InputError(f"The cutoffs {cutoffs} are of a probability, so must be from 0 to 1.")

@@ -2,7 +2,7 @@
 
 import colorsys
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import partial
 from itertools import pairwise, product
 from typing import Any
@@ -17,7 +17,9 @@ from habitatrf.frame import Frame
 from habitatrf.io.raster.legend import Legend
 from habitatrf.io.vector.features import FeatureSource, read_features
 from habitatrf.jit import kernel
-from habitatrf.strata.classes import CLASS_NAMES, coded_like
+from habitatrf.strata.classes import MOST_CLASSES, class_colours, class_names, coded_like
+from habitatrf.strata.merging import merge_small, with_expectations
+from habitatrf.strata.optimal import StrataPlan
 from habitatrf.strata.regions import Regions
 from habitatrf.tasks import Job, run_jobs, share
 
@@ -38,11 +40,14 @@ class Strata:
         that has area.
     class_areas_km2 : dict
         Each class's area on the whole class map, inside the strata or not.
+    parts : pandas.DataFrame
+        As `table` before any strata were merged, with the `code` that each went to.
     """
 
     map: xr.DataArray
     table: pd.DataFrame
     class_areas_km2: dict[str, float]
+    parts: pd.DataFrame = field(default_factory=pd.DataFrame, repr=False)
 
 
 def stratify(
@@ -52,6 +57,8 @@ def stratify(
     name: str = "name",
     depth: xr.DataArray | None = None,
     breaks: Sequence[float] | None = None,
+    plan: StrataPlan | pd.DataFrame | None = None,
+    sites: int | None = None,
 ) -> Strata:
     """Cross a class map with regions and depth bands, and measure each stratum's true area.
 
@@ -70,6 +77,12 @@ def stratify(
     breaks : sequence of float, optional
         Depths such as (10, 40, 100, 160) that cut `depth` into bands. Each band holds its shallow
         limit, and the last its deep limit too.
+    plan : StrataPlan, optional
+        What `optimal_strata` gave for these classes. Each stratum then gets its `density` and `sd`,
+        which `allocate_sites` uses, and one of a single cell is merged.
+    sites : int, optional
+        With `plan`, the size of the survey. A stratum whose share of it is under two sites is
+        merged with the most alike one of its region and depth band.
 
     Returns
     -------
@@ -83,23 +96,46 @@ def stratify(
         raise InputError("Depth bands need both depth and breaks.")
     if depth is not None and not frame.holds(depth):
         raise InputError("depth must be a layer on the class map's frame. Make it with resample.")
-    table = _every_stratum(regions.names if regions else [EVERYWHERE], band_names(breaks))
+    if sites is not None and plan is None:
+        raise InputError("To merge strata that are too small for `sites`, give their `plan` too.")
+    expected = plan.table if isinstance(plan, StrataPlan) else plan
+    habitats = _habitats(classes, expected)
+    table = _every_stratum(regions.names if regions else [EVERYWHERE], band_names(breaks), habitats)
     layers = [da.asarray(layer.data) for layer in (classes, depth) if layer is not None]
     dtype = np.min_scalar_type(len(table))  # a GIS lists every colour that the type could hold
     codes = frame.map_chunks(
-        partial(_stratum_codes, frame, breaks, dtype), share(regions), *layers, dtype=dtype
+        partial(_stratum_codes, frame, breaks, len(habitats), dtype),
+        share(regions),
+        *layers,
+        dtype=dtype,
     )
-    by_code, by_class = _measure(frame, codes, layers[0].rechunk(codes.chunks), len(table))
+    by_code, by_class = _measure(
+        frame, codes, layers[0].rechunk(codes.chunks), len(table), len(habitats)
+    )
     table["cells"], table["area_km2"] = by_code[0, 1:], by_code[1, 1:] * _AREA_UNIT / 1e6
-    class_areas = dict(zip(CLASS_NAMES, (by_class[1, 1:] * _AREA_UNIT / 1e6).tolist(), strict=True))
+    class_areas = dict(zip(habitats, (by_class[1, 1:] * _AREA_UNIT / 1e6).tolist(), strict=True))
     _report_gaps(table, class_areas)
     colours = _colours(table)
-    table = table[table["cells"] > 0].reset_index(drop=True)
+    parts = table = table[table["cells"] > 0].reset_index(drop=True)
+    if expected is not None:
+        table, merged = merge_small(with_expectations(parts, expected), sites)
+        new_codes = np.zeros(len(colours) + 1, dtype)
+        new_codes[parts["code"]] = merged
+        codes, parts = codes.map_blocks(new_codes.take, meta=codes._meta), parts.assign(code=merged)
     legend = Legend(
         dict(zip(table["code"], table["stratum"], strict=True)),
         {code: colours[code] for code in table["code"]},
     )
-    return Strata(coded_like(classes, codes, "stratum", legend), table, class_areas)
+    return Strata(coded_like(classes, codes, "stratum", legend), table, class_areas, parts)
+
+
+def _habitats(classes: xr.DataArray, expected: pd.DataFrame | None) -> list[str]:
+    """As many classes as the map's legend has, or its plan; or else as it holds, from three."""
+    counts = [len(own) for own in (classes.attrs.get("class_names"), expected) if own is not None]
+    if len(set(counts)) > 1:
+        raise InputError(f"The map has {counts[0]} classes and `plan` {counts[1]}. Give its own.")
+    highest = counts[0] if counts else np.clip(float(classes.fillna(0).max()), 3, MOST_CLASSES)
+    return class_names(int(highest))
 
 
 def band_names(breaks: Sequence[float] | None) -> list[str]:
@@ -116,14 +152,12 @@ def band_names(breaks: Sequence[float] | None) -> list[str]:
     ]
 
 
-def _every_stratum(regions: list[str], bands: list[str]) -> pd.DataFrame:
-    if len(regions) * len(bands) * 3 > np.iinfo(np.uint16).max:
+def _every_stratum(regions: list[str], bands: list[str], habitats: list[str]) -> pd.DataFrame:
+    if len(regions) * len(bands) * len(habitats) > np.iinfo(np.uint16).max:
         raise InputError(
             f"{len(regions):,} regions x {len(bands)} depth bands are too many strata. Merge some."
         )
-    table = pd.DataFrame(
-        product(regions, bands, CLASS_NAMES), columns=["region", "depth", "habitat"]
-    )
+    table = pd.DataFrame(product(regions, bands, habitats), columns=["region", "depth", "habitat"])
     named = [
         part for part, labels in (("region", regions), ("depth", bands)) if labels != [EVERYWHERE]
     ]
@@ -135,6 +169,7 @@ def _every_stratum(regions: list[str], bands: list[str]) -> pd.DataFrame:
 def _stratum_codes(
     frame: Frame,
     breaks: Sequence[float] | None,
+    n_classes: int,
     dtype: np.dtype,
     rows: range,
     columns: range,
@@ -151,14 +186,14 @@ def _stratum_codes(
     inside &= place >= 0
     if breaks is not None and depth is not None:
         place = place * (len(breaks) - 1) + sum(depth >= limit for limit in breaks[1:-1])
-    return np.where(inside, 3 * place + classes, 0).astype(dtype)
+    return np.where(inside, n_classes * place + classes, 0).astype(dtype)
 
 
 def _measure(
-    frame: Frame, codes: da.Array, classes: da.Array, n_strata: int
+    frame: Frame, codes: da.Array, classes: da.Array, n_strata: int, n_classes: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """Rows of cells and of area, by stratum code and by class."""
-    totals = (np.zeros((2, n_strata + 1), np.int64), np.zeros((2, 4), np.int64))
+    totals = (np.zeros((2, n_strata + 1), np.int64), np.zeros((2, n_classes + 1), np.int64))
     areas = frame.cell_area().data
 
     def add(_: int, tallies: Any) -> None:
@@ -167,7 +202,7 @@ def _measure(
 
     jobs = [
         Job(
-            partial(_measure_chunk, n_strata),
+            partial(_measure_chunk, n_strata, n_classes),
             [(layer.name, *block) for layer in (areas, codes, classes)],
         )
         for block in np.ndindex(codes.numblocks)
@@ -177,18 +212,21 @@ def _measure(
 
 
 def _measure_chunk(
-    n_strata: int, areas: np.ndarray, codes: np.ndarray, classes: np.ndarray
+    n_strata: int, n_classes: int, areas: np.ndarray, codes: np.ndarray, classes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     classes = np.nan_to_num(classes)
     if (
         classes.min() < 0
-        or classes.max() > 3
+        or classes.max() > n_classes
         or (classes.dtype.kind == "f" and (classes % 1).any())
     ):
         raise InputError(
-            "The class map must hold only 1, 2, 3 and 0 for no data. Make it with classify."
+            f"The class map must hold only 1 to {n_classes}, and 0 for no data. Make it with "
+            "classify."
         )
-    return _tally(codes, areas, n_strata + 1), _tally(classes.astype(codes.dtype), areas, 4)
+    return _tally(codes, areas, n_strata + 1), _tally(
+        classes.astype(codes.dtype), areas, n_classes + 1
+    )
 
 
 @kernel
@@ -226,12 +264,18 @@ def _colours(table: pd.DataFrame) -> dict[int, str]:
     """Hue shows the class, darkness the depth band, and a slight tint the region."""
     bands, regions = pd.factorize(table["depth"])[0], pd.factorize(table["region"])[0]
     looks = {"low": (0.57, 0.80, 0.50), "medium": (0.105, 0.68, 0.95), "high": (0.98, 0.47, 0.72)}
+    if set(habitats := table["habitat"].unique()) - set(looks):
+        plain = (
+            np.frombuffer(bytes.fromhex(own[1:]), "u1") for own in class_colours(len(habitats))
+        )
+        looks = dict(zip(habitats, (colorsys.rgb_to_hls(*own / 255) for own in plain), strict=True))
+    darkest = 0.2 if len(habitats) <= 3 else 0.1
     colours = {}
     for code, habitat, band, region in zip(
         table["code"], table["habitat"], bands, regions, strict=True
     ):
         hue, lightness, saturation = looks[habitat]
-        shade = lightness - 0.2 * band / max(bands.max(), 1)
+        shade = lightness - darkest * band / max(bands.max(), 1)
         rgb = colorsys.hls_to_rgb((hue + 0.003 * (region % 4)) % 1, shade, saturation)
         colours[code] = "#" + bytes(round(255 * part) for part in rgb).hex()
     return colours

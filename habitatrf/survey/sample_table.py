@@ -3,11 +3,14 @@
 import re
 from dataclasses import dataclass
 
+import geopandas as gpd
 import numpy as np
 import pandas as pd
 
 from habitatrf.errors import listing, note, suggest, warn
-from habitatrf.survey.estimation.estimators import ESTIMATORS
+from habitatrf.geodesy import Ellipsoid
+from habitatrf.io.vector.points import points_from_table
+from habitatrf.survey.estimation.estimators import ESTIMATORS, POSITION
 from habitatrf.survey.fields import optional_amounts, optional_labels
 from habitatrf.survey.measures import (
     AREA,
@@ -23,6 +26,7 @@ from habitatrf.survey.unit_names import duration_in, plain_unit
 from habitatrf.tables.columns import filled_counts, has_column, refuse_rows, source_of
 
 INCLUSION, CELL_AREA = "inclusion_probability", "cell_area_m2"
+EXCLUDED_AREA = "excluded_km2"
 
 _MISSING_EFFORT = {
     AREA: "the strata's areas have a unit, so the samples' must have one too. Name their column "
@@ -40,6 +44,7 @@ class SampleColumns:
     effort: str | None = None  # a column, or one size for every sample
     effort_unit: str | None = None
     block: str = "block"
+    positions: bool = False
 
 
 def find_strata(
@@ -82,8 +87,17 @@ def read_samples(
             "effort": _efforts(table, own, columns),
             "weight": _weights(table, places),
             "block": blocks.to_numpy(),
+            **(_positions(table) if columns.positions else {}),
         }
     )
+
+
+def _positions(table: pd.DataFrame) -> dict[str, np.ndarray]:
+    points = table if isinstance(table, gpd.GeoDataFrame) else points_from_table(table)
+    refuse_rows(table, points.geometry.isna(), "the local variance needs each site's coordinates.")
+    degrees = points.geometry.to_crs("EPSG:4326")
+    places = Ellipsoid.of(degrees.crs).earth_centred(degrees.x.to_numpy(), degrees.y.to_numpy())
+    return dict(zip(POSITION, places.T, strict=True))
 
 
 def _efforts(table: pd.DataFrame, strata: pd.DataFrame, columns: SampleColumns) -> np.ndarray:

@@ -1,9 +1,10 @@
 """A map of strata, measured a block at a time."""
 
 from collections.abc import Callable, Sequence
+from copy import copy
 from functools import cached_property, partial
 from pathlib import Path
-from typing import Any
+from typing import Any, TypeAlias
 
 import dask.array as da
 import geopandas as gpd
@@ -11,14 +12,17 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
+from habitatrf.covariates.interior import inside_polygons
 from habitatrf.covariates.sampling import locate_points, values_at
 from habitatrf.errors import InputError, listing, note, warn
 from habitatrf.frame import Frame
 from habitatrf.io.files import PathLike
 from habitatrf.io.raster.strata_raster import open_strata_map, table_beside
 from habitatrf.io.tabular.table_files import read_table
+from habitatrf.io.vector.features import FeatureSource, read_features
 from habitatrf.strata.stratify import Strata
 from habitatrf.survey.measures import AREA
+from habitatrf.survey.strata_table import EXCLUDED
 from habitatrf.tables.columns import (
     filled_labels,
     find_column,
@@ -27,6 +31,7 @@ from habitatrf.tables.columns import (
     plain_label,
     refuse_rows,
     source_of,
+    written_numbers,
 )
 from habitatrf.tasks import Job, run_jobs
 
@@ -34,6 +39,7 @@ BLOCK = 1024  # a power of two, and fixed, so that a draw does not depend on the
 _HIGHEST_CODE = np.iinfo(np.uint16).max
 
 Block = tuple[int, int]
+Excluded: TypeAlias = FeatureSource | Sequence[FeatureSource]
 
 
 class StrataMap:
@@ -59,6 +65,21 @@ class StrataMap:
             self._names = self._agreeing_names(described)
         if probability is not None and not self.frame.holds(probability):
             raise InputError(f"The probability must be a map on the same grid as {self.source}.")
+        self._exclude = False
+
+    def without(self, exclude: Excluded) -> "StrataMap":
+        """With the cells whose centres lie in those polygons as a stratum of their own."""
+        strata = self
+        for source in exclude if isinstance(exclude, list | tuple) else [exclude]:
+            closed = inside_polygons(self.frame, read_features(source)).rechunk(self.codes.chunks)
+            strata = copy(strata)
+            strata.codes = da.where(
+                closed & (self.codes > 0), np.uint16(_HIGHEST_CODE), strata.codes
+            )
+            strata._exclude = True
+            for measured in ("tallies", "table"):
+                vars(strata).pop(measured, None)
+        return strata
 
     @classmethod
     def of(cls, strata: "StrataMap | Strata | xr.DataArray | PathLike") -> "StrataMap":
@@ -85,12 +106,13 @@ class StrataMap:
         return cls(layer, described, open_strata_map(probability) if probability else None)
 
     def names(self, codes: Sequence[int] | np.ndarray) -> list[str]:
-        if self._names and (unnamed := sorted(set(map(int, codes)) - set(self._names))):
+        names = self._names | ({_HIGHEST_CODE: EXCLUDED} if self._exclude else {})
+        if self._names and (unnamed := sorted(set(map(int, codes)) - set(names))):
             raise InputError(
                 f"{self.source} holds the codes {listing(unnamed)}, which no stratum has. Add "
                 "them to the table of strata."
             )
-        return [self._names.get(code, str(code)) for code in codes]
+        return [names.get(code, str(code)) for code in codes]
 
     def codes_at(self, points: gpd.GeoDataFrame) -> np.ndarray:
         layers = xr.Dataset({"code": (("y", "x"), self.codes)})
@@ -116,6 +138,10 @@ class StrataMap:
         measured = {"cells": sums["cells"].to_numpy(), AREA: sums["area"].to_numpy() / 1e6}
         if self._probability is not None:
             measured["probability"] = (sums["probability"] / sums["predicted"]).to_numpy()
+        if self._exclude and (closed := table["stratum"] == EXCLUDED).sum() in (0, len(table)):
+            if closed.any():
+                raise InputError(f"`exclude` covers all of {self.source}. Check its polygons.")
+            warn(f"`exclude` covers no cell of {self.source}. Check its polygons and their CRS.")
         if self._described is not None:
             table = self._with_descriptions(table, self._described, measured)
         return table.assign(**measured)
@@ -137,7 +163,7 @@ class StrataMap:
         return {block: results[number] for number, block in enumerate(blocks)}
 
     def _agreeing_names(self, table: pd.DataFrame) -> dict[int, str]:
-        codes, names = numbers(table, "code"), filled_labels(table, "stratum")
+        codes, names = written_numbers(table, "code"), filled_labels(table, "stratum")
         refuse_rows(
             table,
             ~(codes >= 1) | (codes % 1 > 0) | codes.duplicated() | names.duplicated(),
@@ -154,12 +180,18 @@ class StrataMap:
     def _with_descriptions(
         self, table: pd.DataFrame, described: pd.DataFrame, measured: dict[str, np.ndarray]
     ) -> pd.DataFrame:
-        codes = pd.Index(numbers(described, "code"))
-        if absent := [self._names[code] for code in codes.difference(table["code"])]:
-            warn(f"{source_of(described)} lists {listing(absent)}, which {self.source} lacks.")
-        rows = described.iloc[codes.get_indexer(table["code"])]
-        if has_column(rows, AREA) and not np.allclose(numbers(rows, AREA), measured[AREA], 0.01):
-            warn(f"{source_of(rows)}: {AREA} differs from the map's own areas, which are used.")
+        codes = pd.Index(written_numbers(described, "code"))
+        places = codes.get_indexer(table["code"])
+        rows = described.iloc[places]
+        if self._exclude:  # which takes area from the strata, and has no row of its own
+            rows = rows.reset_index(drop=True).where(pd.Series(places >= 0), axis=0)
+        else:
+            if absent := [self._names[code] for code in codes.difference(table["code"])]:
+                warn(f"{source_of(described)} lists {listing(absent)}, which {self.source} lacks.")
+            if has_column(rows, AREA) and not np.allclose(
+                numbers(rows, AREA), measured[AREA], 0.01
+            ):
+                warn(f"{source_of(rows)}: {AREA} differs from the map's own areas, which are used.")
         replaced = [name for name in (*table, *measured) if has_column(rows, name)]
         others = rows.drop(columns=[find_column(rows, name) for name in replaced])
         table = pd.concat([table.set_axis(rows.index), others], axis=1)
@@ -167,7 +199,9 @@ class StrataMap:
         return table
 
 
-def strata_areas(path: PathLike, *, probability: PathLike | None = None) -> pd.DataFrame:
+def strata_areas(
+    path: PathLike, *, probability: PathLike | None = None, exclude: Excluded = ()
+) -> pd.DataFrame:
     """The strata of a raster, with their true areas.
 
     Parameters
@@ -176,13 +210,16 @@ def strata_areas(path: PathLike, *, probability: PathLike | None = None) -> pd.D
         A raster of whole-number codes, such as strata.tif. A CSV of the same name describes them.
     probability : path, optional
         A raster of probabilities on the same grid, to average over each stratum.
+    exclude : path or GeoDataFrame, or a list of them, optional
+        Ground that cannot be sampled. It becomes the stratum "excluded ground", which gets no
+        sites and is in no total.
 
     Returns
     -------
     pandas.DataFrame
         `code`, `stratum`, `cells`, `area_km2` and, if asked for, `probability`.
     """
-    return StrataMap.open(path, probability=probability).table
+    return StrataMap.open(path, probability=probability).without(exclude).table
 
 
 def _in_blocks(layer: xr.DataArray) -> da.Array:

@@ -11,6 +11,7 @@ from habitatrf.survey.fields import join_labels, optional_amounts, optional_labe
 from habitatrf.survey.measures import AREA, BARE_AREA, STRUCTURES, Measure, find_measures
 from habitatrf.tables.columns import filled_labels, plain_label, refuse_rows, source_of
 
+EXCLUDED = "excluded ground"  # a stratum of this name gets no sites, and is in no total
 _AMOUNTS = ("calibration", "calibration_se", "design_effect", "blocks", "known_total", "known_se")
 _SETTINGS = (*_AMOUNTS, "estimator", "substitute")
 

@@ -2,6 +2,7 @@ import geopandas as gpd
 import numpy as np
 import pandas as pd
 import pytest
+import shapely
 
 import habitatrf as hrf
 from habitatrf.survey.estimation.structure_strata import (
@@ -9,7 +10,7 @@ from habitatrf.survey.estimation.structure_strata import (
     on_structures,
     structure_strata,
 )
-from habitatrf.survey.strata_map import StrataMap
+from habitatrf.survey.strata_map import StrataMap, strata_areas
 
 FRAME = hrf.Frame.from_bounds((0, 0, 80, 80), 40)
 CODES = FRAME.wrap(np.array([[1.0, 2], [1, np.nan]]))
@@ -48,3 +49,25 @@ def test_structures_are_counted_by_region_and_size_and_samples_follow_them():
     }
     moved = on_structures(NAMES[["stratum"]], NAMES, ["region"], pd.Series(["small", "small"]))
     assert moved["stratum"].tolist() == strata["stratum"].tolist()
+
+
+def test_sites_keep_out_of_excluded_ground_and_the_estimate_reports_it(tmp_path):
+    frame = hrf.Frame.from_bounds((5e5, 0, 510_000, 10_000), 500, crs=32616)
+    layer = frame.wrap(np.repeat([1, 2], 200).reshape(20, 20).astype("uint8"))
+    hrf.write_geotiff(layer, tmp_path / "strata.tif")
+    NAMES.to_csv(tmp_path / "strata.csv", index=False)
+    closed = gpd.GeoSeries([shapely.box(4e5, 0, 503_000, 10_000)], crs=32616)
+    strata = strata_areas(tmp_path / "strata.tif", exclude=closed)
+    plan = hrf.allocate_sites(strata, 56)
+    assert plan[["cells", "sites"]].values.tolist() == [[140, 28], [140, 28], [120, 0]]
+    sites = hrf.draw_sites(tmp_path / "strata.tif", plan, exclude=closed)
+    assert sites.geometry.x.min() > 503_000
+    assert sites["inclusion_probability"].to_numpy() == pytest.approx(0.2, rel=1e-3)
+    samples = sites.assign(count=2, area_km2=0.01)
+    with pytest.warns(hrf.HabitatWarning, match="Left out: excluded ground.*30.00% of all"):
+        estimate = hrf.estimate_total(samples, strata)
+    assert (estimate.total, estimate.left_out["area_km2"][0]) == pytest.approx((14e3, 30), rel=1e-3)
+    with pytest.warns(hrf.HabitatWarning, match="were kept out of 30"):
+        hrf.estimate_total(samples, strata_areas(tmp_path / "strata.tif"))
+    with pytest.raises(hrf.InputError, match="covers all"):
+        hrf.draw_sites(layer, 9, exclude=closed.buffer(1e5))

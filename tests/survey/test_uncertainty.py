@@ -1,6 +1,7 @@
 """Variances and intervals, against textbook formulas and every possible sample."""
 
 import tracemalloc
+import warnings
 from functools import partial
 from itertools import combinations, product
 
@@ -10,6 +11,8 @@ import pytest
 from scipy import stats
 
 import habitatrf as hrf
+from habitatrf.survey.design.grts import random_curve, spread_positions
+from habitatrf.survey.estimation.local_variance import local_variance
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 VAST = 1e12  # an area that no sample makes a dent in
@@ -141,3 +144,36 @@ def test_memory_follows_the_number_of_strata():
         return most
 
     assert peak(600) < 8 * 600**2  # one matrix of their covariances
+
+
+def test_a_few_samples_that_hold_most_of_the_variance_are_flagged():
+    even, strata = np.arange(30) % 5, strata_of(a=900, b=100)
+    with warnings.catch_warnings(action="error"):
+        # An outlier in b counts for a ninth, squared, of one in a.
+        hrf.estimate_total(survey(a=even, b=[*even, 40]), strata)
+    with pytest.warns(hrf.HabitatWarning, match="A few samples hold most.*stratum a"):
+        hrf.estimate_total(survey(a=[*even, 9, 9], b=even), strata)  # 86 of a's 152 squares
+
+
+@pytest.mark.parametrize(("slope", "most"), [(0, 1.1), (12, 0.35)])
+def test_the_local_variance_follows_the_true_one_of_balanced_sites(slope, most):
+    random, curve = np.random.default_rng(0), random_curve((32, 32), np.random.default_rng(0))
+    places = np.column_stack(np.divmod(curve, 32)) / 32
+    means, local, plain = [], [], []
+    for _ in range(400):
+        own = places[(spread_positions(40, 40, random) * 1024).astype(int)]
+        counts = slope * own[:, 0] + random.normal(size=40)
+        means.append(counts.mean())
+        local.append(local_variance(counts / 40, own, np.ones(40)))
+        plain.append(counts.var(ddof=1) / 40)
+    assert np.mean(local) > 0.85 * np.var(means) and np.mean(local) < most * np.mean(plain)
+
+
+def test_the_local_variance_needs_coordinates_and_sees_only_differences_between_neighbours():
+    samples = survey(a=[1] * 5 + [9] * 5)
+    placed = samples.assign(longitude=np.r_[0:5, 50:55] / 10, latitude=40)
+    assert hrf.estimate_total(placed, strata_of(a=99), variance="local").se == pytest.approx(
+        0, abs=1e-4
+    )
+    with pytest.raises(hrf.InputError, match="longitude"):
+        hrf.estimate_total(samples, strata_of(a=99), variance="local")

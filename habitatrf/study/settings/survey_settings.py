@@ -12,7 +12,7 @@ from habitatrf.survey import allocate_sites, draw_sites, estimate_total
 GOALS = ("sites", "target_cv", "budget")
 Columns = Annotated[list[Column], OneOrMany]
 _AllocationKeys: Any = keys_of(allocate_sites, without=("count", "effort"), method="allocation")
-_SiteKeys: Any = keys_of(draw_sites, without=("seed",))
+_SiteKeys: Any = keys_of(draw_sites, without=("seed", "exclude"))
 _TotalKeys: Any = keys_of(estimate_total)
 
 

@@ -2,63 +2,37 @@
 
 from bisect import bisect_left
 from collections.abc import Callable, Mapping
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import pandas as pd
 from annotated_types import Ge, Interval
-from scipy.optimize import brentq
 
 from habitatrf.errors import InputError, listing, note, require_choice, warn
-from habitatrf.options import Column
-from habitatrf.survey.design.pilot import FROM_PROBABILITY, expectations
+from habitatrf.options import Column, Columns
+from habitatrf.strata.variance_law import safe_shares
+from habitatrf.survey.design.pilot import FROM_PILOT, FROM_PROBABILITY, Expected, expectations
+from habitatrf.survey.design.shares import MOST_SITES, Shares, balanced, trimmed
 from habitatrf.survey.fields import optional_amounts, overridden
 from habitatrf.survey.measures import STRUCTURES
 from habitatrf.survey.sample_table import SampleColumns
-from habitatrf.survey.strata_table import read_extents, read_names
-from habitatrf.tables.columns import has_column, refuse_rows, source_of
+from habitatrf.survey.strata_table import EXCLUDED, read_extents, read_names
+from habitatrf.tables.columns import has_column, labels, plain_label, refuse_rows, source_of
 
-METHODS = ("proportional", "neyman", "cost")
-_MOST_SITES = 1_000_000
-
-
-@dataclass(frozen=True)
-class _Shares:
-    """Sites go by `weights`, but no stratum gets fewer than `least` or more than `most`."""
-
-    weights: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
-
-    def quotas(self, sites: int) -> np.ndarray:
-        def excess(scale: float) -> float:
-            return np.clip(np.exp(scale) * self.weights, self.least, self.most).sum() - sites
-
-        scale = brentq(excess, -200, 200, xtol=1e-14)
-        return np.exp(scale) * self.weights
-
-    def allot(self, sites: int) -> np.ndarray:
-        """Whole numbers that add up exactly, by largest remainders."""
-        quotas = np.clip(self.quotas(sites), self.least, self.most).round(9)
-        whole = quotas.astype(int)
-        whole[np.argsort(whole - quotas, kind="stable")[: sites - whole.sum()]] += 1
-        return whole
-
-    @property
-    def possible(self) -> range:
-        return range(int(self.least.sum()), int(min(self.most.sum(), _MOST_SITES)) + 1)
+METHODS = ("proportional", "safe", "neyman", "cost")
+_CURVE = (0.25, 0.35, 0.5, 0.7, 1, 1.4, 2, 3)  # multiples of the plan's sites
+Cv = Annotated[float, Interval(gt=0, lt=1)]
 
 
 def allocate_sites(
     strata: pd.DataFrame,
     sites: Annotated[int, Ge(1)] | None = None,
     *,
-    method: Literal["proportional", "neyman", "cost"] = "proportional",
-    target_cv: Annotated[float, "CV", Interval(gt=0, lt=1)] | None = None,
+    method: Literal["proportional", "safe", "neyman", "cost"] = "proportional",
+    target_cv: Annotated[Cv | Mapping[str, Cv], "[SPECIES=]CV"] | None = None,
     budget: Annotated[float, "SUM", Interval(gt=0)] | None = None,
     pilot: pd.DataFrame | None = None,
-    count: Column = "count",
+    count: Columns = "count",
     effort: Column | None = None,
     cost: Annotated[Mapping[str, float], "STRATA=COST"] | None = None,
     minimum: Annotated[int, Ge(2)] = 2,
@@ -72,17 +46,19 @@ def allocate_sites(
         structures.
     sites : int, optional
         The number of sites.
-    method : {"proportional", "neyman", "cost"}, default "proportional"
-        proportional (to size), neyman (to size x sd) or cost (to size x sd / sqrt(cost)).
-    target_cv : float, optional
-        In place of `sites`: the fewest that reach this CV, such as 0.15.
+    method : {"proportional", "safe", "neyman", "cost"}, default "proportional"
+        proportional (to size), neyman (to size x sd), cost (to size x sd / sqrt(cost)), or safe: as
+        those, but a quarter of the sites go by size, and a pilot's sds follow from its means.
+    target_cv : float or mapping, optional
+        In place of `sites`: the fewest that reach this CV, such as 0.15; for all, or by species.
+        CVs by species can also stand beside `sites` or `budget`, to say how much each matters.
     budget : float, optional
         In place of `sites`: the most that this sum buys.
     pilot : DataFrame, optional
         Earlier samples, which give each stratum's sd. Without them it comes from the strata's
-        column sd, or else their probability.
-    count : str, default "count"
-        The pilot's counts.
+        column sd (or density_cod, sd_cod and so on), or else their probability.
+    count : str or list of str, default "count"
+        The pilot's counts; a column for each species that the survey is to serve.
     effort : str, optional
         What a pilot sample covered: a column, or one size for all.
     cost : mapping, optional
@@ -94,7 +70,8 @@ def allocate_sites(
     Returns
     -------
     DataFrame
-        The strata with a column `sites`, and the plan's `expected_cv` in its attrs.
+        The strata with a column `sites`, and in its attrs the plan's `expected_cv` (by species,
+        if they are named), the species that are `binding`, and the `curve` of CVs against sites.
 
     Examples
     --------
@@ -103,41 +80,100 @@ def allocate_sites(
     [13, 5, 2]
     """
     _check_request(method, sites, target_cv, budget, minimum)
-    names, extents = read_names(strata, ["stratum"]), read_extents(strata, None, None)
-    if extents["kind"].nunique() > 1:
+    is_open = labels(strata, "stratum").map(plain_label).to_numpy() != EXCLUDED
+    table, strata = strata.assign(sites=0), strata[is_open]
+    if pilot is not None and not is_open.all():
+        pilot = pilot[labels(pilot, "stratum").map(plain_label) != EXCLUDED]
+    known = pd.concat([read_names(strata, ["stratum"]), read_extents(strata, None, None)], axis=1)
+    if known["kind"].nunique() > 1:
         raise InputError(f"{source_of(strata)} mixes kinds of size. Allocate each kind apart.")
-    sizes = extents["extent"].to_numpy()
-    expected, basis = expectations(strata, names, pilot, SampleColumns(count, effort)) or (None, "")
-    costs = _costs(strata, names, cost, needed=method == "cost" or budget is not None)
-    most = _capacities(strata, extents)
-    shares = _Shares(_weights(method, sizes, expected, costs), np.minimum(minimum, most), most)
+    columns = SampleColumns(count if isinstance(count, str) else "count", effort)
+    species = _species(count, target_cv)
+    expected = expectations(strata, known, pilot, species, columns, by_law=method == "safe")
+    by_cost = method == "cost" or (method == "safe" and bool(cost or has_column(strata, "cost")))
+    costs = _costs(strata, known, cost, needed=by_cost or budget is not None)
+    most = _capacities(strata, known)
+    least, targets = np.minimum(minimum, most), _targets(expected, target_cv)
 
-    def cv_of(allotted: np.ndarray) -> float:
-        if expected is None:
-            return np.nan
-        variances = (sizes * expected["sd"].to_numpy()) ** 2 / np.maximum(allotted, 1)
-        return float(np.sqrt(variances.sum()) / (sizes @ expected["density"].to_numpy()))
+    def misses(allotted: np.ndarray) -> np.ndarray:
+        return (expected.cvs(allotted) / targets) ** 2
 
-    if target_cv is not None:
-        sites = _sites_for_cv(shares, cv_of, target_cv, basis)
-    elif budget is not None:
+    def excess(allotted: np.ndarray) -> float:
+        return allotted.sum() - sites if budget is None else costs @ allotted - budget
+
+    _check_basis(method, expected.basis)
+    weights = _weigher(method, expected, targets, costs if by_cost else 1.0)
+    limit = None if sites is None and budget is None else excess
+    several = len(targets) if method != "proportional" else 1
+    shares = balanced(lambda claims: Shares(weights(claims), least, most), misses, limit, several)
+    if budget is not None:
         sites = _sites_for_budget(shares, costs, budget)
-    assert sites is not None
-    allotted = _allot(shares, int(sites), names["stratum"], minimum)
-    table = strata.assign(sites=allotted)
-    table.attrs.update(expected_cv=cv_of(allotted), basis=basis, cost=float(costs @ allotted))
+    elif sites is None:
+        sites = _sites_for_cv(shares, expected, targets)
+    allotted = _allot(shares, int(sites), known["stratum"], minimum)
+    if several > 1 and not limit and method != "safe":
+        allotted = trimmed(allotted, least, misses)
+    table.loc[is_open, "sites"] = allotted
+    table.attrs.update(_outlook(expected, shares, allotted, targets), cost=float(costs @ allotted))
     return table
 
 
+def _species(count: Columns, target_cv: float | Mapping[str, float] | None) -> list[str]:
+    wanted = list(target_cv) if isinstance(target_cv, Mapping) else []
+    counted = (
+        wanted
+        if count == "count"
+        else [count] * bool(wanted)
+        if isinstance(count, str)
+        else list(count)
+    )
+    if wanted and sorted(map(plain_label, wanted)) != sorted(map(plain_label, counted)):
+        raise InputError(
+            f"`target_cv` is for {listing(wanted)}, and the counts are of {listing(counted)}. "
+            "Name the same species in both."
+        )
+    return counted
+
+
+def _targets(expected: Expected, target_cv: float | Mapping[str, float] | None) -> np.ndarray:
+    if not isinstance(target_cv, Mapping):
+        return np.full(expected.sd.shape[1], target_cv or 1.0)
+    by_name = {plain_label(name): cv for name, cv in target_cv.items()}
+    return np.array([by_name[plain_label(name)] for name in expected.species])
+
+
+def _outlook(
+    expected: Expected, shares: Shares, allotted: np.ndarray, targets: np.ndarray
+) -> dict[str, Any]:
+    cvs, names = expected.cvs(allotted), expected.species
+    sites = [n for times in _CURVE if (n := round(times * allotted.sum())) in shares.possible]
+    curves = np.array(
+        [cvs if n == allotted.sum() else expected.cvs(shares.allot(n)) for n in sites]
+    )
+    worst = cvs / targets >= 0.98 * (cvs / targets).max()
+    return {
+        "expected_cv": dict(zip(names, cvs.tolist(), strict=True)) if names else float(cvs[0]),
+        "basis": expected.basis,
+        "binding": [name for name, binds in zip(names, worst, strict=False) if binds],
+        "curve": {"sites": sites, **dict(zip(names or ["cv"], curves.T.tolist(), strict=True))},
+    }
+
+
+def has_one_goal(sites: int | None, target_cv: Any, budget: float | None) -> bool:
+    goals = (sites is not None) + (budget is not None)
+    return goals + (target_cv is not None and not (goals and isinstance(target_cv, Mapping))) == 1
+
+
 def _check_request(
-    method: str, sites: int | None, target_cv: float | None, budget: float | None, minimum: int
+    method: str, sites: int | None, target_cv: Any, budget: float | None, minimum: int
 ) -> None:
     require_choice("allocation", method, METHODS)
-    if [sites, target_cv, budget].count(None) != 2:
+    if not has_one_goal(sites, target_cv, budget):
         raise InputError("Give one of `sites`, `target_cv` and `budget`.")
     if sites is not None and not (isinstance(sites, int | float | np.number) and sites % 1 == 0):
         raise InputError(f"sites = {sites!r} must be a whole number.")
-    if target_cv is not None and not 0 < target_cv < 1:
+    cvs = (list(target_cv.values()) or [0]) if isinstance(target_cv, Mapping) else [target_cv]
+    if target_cv is not None and not all(0 < cv < 1 for cv in cvs):
         raise InputError(f"target_cv = {target_cv} must be a fraction, such as 0.15 for 15%.")
     if budget is not None and not budget > 0:
         raise InputError(f"budget = {budget} must be above zero.")
@@ -161,54 +197,74 @@ def _capacities(strata: pd.DataFrame, extents: pd.DataFrame) -> np.ndarray:
     if (extents["kind"] == STRUCTURES).all():
         return np.floor(extents["extent"].to_numpy())
     if not has_column(strata, "cells"):
-        return np.full(len(strata), float(_MOST_SITES))
+        return np.full(len(strata), float(MOST_SITES))
     cells = optional_amounts(strata, "cells")
     refuse_rows(strata, ~(cells >= 1), "cells is blank or zero. Correct it, or remove the stratum.")
     return np.floor(cells.to_numpy())
 
 
-def _weights(
-    method: str, sizes: np.ndarray, expected: pd.DataFrame | None, costs: np.ndarray
-) -> np.ndarray:
-    weights = sizes
-    if method != "proportional" and expected is not None:
-        weights = weights * expected["sd"].to_numpy()
-    elif method == "neyman":
+def _check_basis(method: str, basis: str) -> None:
+    if not basis and method in ("neyman", "safe"):
         raise InputError(
-            "Neyman allocation needs `pilot` counts, the predicted `probability`, "
+            f"{method.capitalize()} allocation needs `pilot` counts, the predicted `probability`, "
             "or a column sd in the strata."
         )
-    elif method == "cost":
+    if not basis and method == "cost":
         note("With no pilot counts or probability, all strata are taken to vary alike.")
-    if method == "cost":
+    if basis == FROM_PILOT and method in ("neyman", "cost"):
+        warn(
+            "A pilot's raw sds follow its few largest catches, and can give a plan far worse than "
+            'proportional allocation. The allocation "safe" takes them from its means instead.'
+        )
+
+
+def _weigher(
+    method: str, expected: Expected, targets: np.ndarray, costs: np.ndarray | float
+) -> Callable[[np.ndarray], np.ndarray]:
+    """From each species' claim to the strata's weights."""
+
+    def weights_of(claims: np.ndarray) -> np.ndarray:
+        weights = expected.sizes
+        if method != "proportional" and len(targets) > 1:
+            weights = np.sqrt(expected.parts @ (claims / targets**2))
+        elif method != "proportional" and expected.basis:
+            weights = weights * expected.sd[:, 0]
         weights = weights / np.sqrt(costs)
-    # A stratum with no weight takes sites only once all the others are full.
-    return np.maximum(weights / (weights.max() or 1), 1e-30)
+        if method == "safe":
+            weights = safe_shares(weights, expected.sizes)
+        # A stratum with no weight takes sites only once all the others are full.
+        return np.maximum(weights / (weights.max() or 1), 1e-30)
+
+    return weights_of
 
 
-def _sites_for_cv(
-    shares: _Shares, cv_of: Callable[[np.ndarray], float], target: float, basis: str
-) -> int:
+def _sites_for_cv(shares: Shares, expected: Expected, targets: np.ndarray) -> int:
     possible = shares.possible
-    best = cv_of(shares.allot(possible[-1]))
-    if not np.isfinite(best):
+    best = expected.cvs(shares.allot(possible[-1]))
+    if not np.isfinite(best).all():
         raise InputError(
             "`target_cv` needs `pilot` counts, the predicted `probability`, "
             "or the columns density and sd in the strata."
         )
-    if best > target:
+    if (best > targets).any():
+        worst = int(np.argmax(best / targets))
         raise InputError(
-            f"Even {possible[-1]:,} sites would give a CV of {best:.3g}. Raise target_cv."
+            f"Even {possible[-1]:,} sites would give {(expected.species or ['the total'])[worst]} "
+            f"a CV of {best[worst]:.3g}. Raise `target_cv`."
         )
-    if basis == FROM_PROBABILITY:
+    if expected.basis == FROM_PROBABILITY:
         warn(
             "The number of sites rests on the predicted probability, which says little about how "
             "counts vary. It is a rough guess: give pilot counts before you budget on it."
         )
-    return possible[bisect_left(possible, True, key=lambda n: cv_of(shares.allot(n)) <= target)]
+
+    def enough(sites: int) -> bool:
+        return bool((expected.cvs(shares.allot(sites)) <= targets).all())
+
+    return possible[bisect_left(possible, True, key=enough)]
 
 
-def _sites_for_budget(shares: _Shares, costs: np.ndarray, budget: float) -> int:
+def _sites_for_budget(shares: Shares, costs: np.ndarray, budget: float) -> int:
     affordable = bisect_left(shares.possible, True, key=lambda n: costs @ shares.allot(n) > budget)
     if not affordable:
         raise InputError(
@@ -218,7 +274,7 @@ def _sites_for_budget(shares: _Shares, costs: np.ndarray, budget: float) -> int:
     return shares.possible[affordable - 1]
 
 
-def _allot(shares: _Shares, sites: int, names: pd.Series, minimum: int) -> np.ndarray:
+def _allot(shares: Shares, sites: int, names: pd.Series, minimum: int) -> np.ndarray:
     possible = shares.possible
     if sites < possible[0]:
         raise InputError(
@@ -228,7 +284,8 @@ def _allot(shares: _Shares, sites: int, names: pd.Series, minimum: int) -> np.nd
     if sites > possible[-1]:
         raise InputError(f"The strata have room for {possible[-1]:,} sites. Ask for fewer.")
     allotted, fair = shares.allot(sites), sites * shares.weights / shares.weights.sum()
-    small = (allotted == shares.most) & (np.maximum(shares.quotas(sites), minimum) > shares.most)
+    quotas = shares.quotas(lambda own: own.sum() - sites)
+    small = (allotted == shares.most) & (np.maximum(quotas, minimum) > shares.most)
     if small.any():
         rooms = [f"{name} ({n})" for name, n in zip(names[small], allotted[small], strict=True)]
         warn(

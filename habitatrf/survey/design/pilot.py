@@ -1,41 +1,112 @@
 """What to expect in each stratum: a sample's mean density and standard deviation."""
 
+from collections.abc import Sequence
+from dataclasses import dataclass
+
 import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.strata.variance_law import POWER
 from habitatrf.survey.fields import optional_amounts, optional_labels
-from habitatrf.survey.measures import KINDS
+from habitatrf.survey.measures import BARE_AREA, KINDS, STRUCTURES
 from habitatrf.survey.sample_table import (
     SampleColumns,
     effort_measures,
     find_strata,
     positive_efforts,
 )
+from habitatrf.survey.unit_names import plain_unit
 from habitatrf.tables.columns import (
     filled_counts,
     filled_labels,
+    find_column,
     has_column,
     refuse_rows,
     source_of,
 )
 
-FROM_PROBABILITY = "predicted probability"
+FROM_PROBABILITY, FROM_PILOT = "predicted probability", "pilot counts"
+
+
+@dataclass(frozen=True)
+class Expected:
+    """A row for each stratum, and a column for each species. NaN where nothing is known."""
+
+    species: list[str]  # empty for a single one that has no name
+    density: np.ndarray
+    sd: np.ndarray
+    basis: str
+    sizes: np.ndarray
+    sample_size: float  # in the unit of `sizes`; 0 if that is unknown
+
+    @property
+    def parts(self) -> np.ndarray:
+        """Each stratum's part of a species' squared CV, with one site in a vast area."""
+        return (self.sizes[:, None] * self.sd / (self.sizes @ self.density)) ** 2
+
+    def cvs(self, sites: np.ndarray) -> np.ndarray:
+        """Corrected for a finite population."""
+        factors = np.maximum(1 / np.maximum(sites, 1) - self.sample_size / self.sizes, 0)
+        return np.sqrt(factors @ self.parts)
 
 
 def expectations(
-    strata: pd.DataFrame, names: pd.DataFrame, pilot: pd.DataFrame | None, columns: SampleColumns
-) -> tuple[pd.DataFrame, str] | None:
-    """`density` and `sd` for each stratum, and what they rest on; None if there is nothing."""
+    strata: pd.DataFrame,
+    known: pd.DataFrame,
+    pilot: pd.DataFrame | None,
+    species: Sequence[str],
+    columns: SampleColumns,
+    *,
+    by_law: bool,
+) -> Expected:
+    """`known` has the strata's names and extents. `by_law` smooths a pilot's sds."""
+    kind, size = known["kind"].iloc[0], known["column"].iloc[0]
+    sample_size = float(kind == STRUCTURES)
     if pilot is not None:
-        return _from_pilot(strata, names, pilot, columns), "pilot counts"
-    if has_column(strata, "sd"):
-        given = pd.DataFrame({name: optional_amounts(strata, name) for name in ("density", "sd")})
-        refuse_rows(strata, given["sd"].isna(), "sd is blank. Fill it in.")
-        return given, "given sd"
-    if has_column(strata, "probability"):
-        return _from_probability(strata), FROM_PROBABILITY
-    return None
+        efforts, sample_size = _efforts(pilot, columns, kind, size)
+        own = filled_labels(pilot, "stratum", known["stratum"])
+        places = find_strata(pilot, pd.Series("", pilot.index, dtype=object), own, known)
+        basis, tables = FROM_PILOT, []
+        for name in species or [columns.count]:
+            densities = pd.Series(filled_counts(pilot, name).to_numpy() / efforts)
+            if len(densities) < 2 or not densities.any():
+                raise InputError(
+                    f"{source_of(pilot)} needs two samples, and one with {name}, to plan on."
+                )
+            table = _from_pilot(strata, known, places, densities, f" of {name}" * bool(species))
+            tables.append(_by_law(table, densities.mean()) if by_law else table)
+    elif has_column(strata, "sd") and not species:
+        basis, tables = "given sd", [_given(strata, "")]
+    elif species := species or _described_species(strata):
+        basis, tables = "given sd", [_given(strata, f"_{name}") for name in species]
+    elif has_column(strata, "probability"):
+        basis, tables = FROM_PROBABILITY, [_from_probability(strata)]
+    else:
+        basis, tables = "", [pd.DataFrame(np.nan, strata.index, ["density", "sd"])]
+    density, sd = (np.column_stack([table[key] for table in tables]) for key in ("density", "sd"))
+    for name, own in zip(species, density.T, strict=False):
+        if not own.any():
+            raise InputError(
+                f"density_{name} is 0 in every stratum, so it has no CV. Leave it out."
+            )
+    return Expected(list(species), density, sd, basis, known["extent"].to_numpy(), sample_size)
+
+
+def _described_species(strata: pd.DataFrame) -> list[str]:
+    names = [name.removeprefix("sd_") for name in map(str, strata) if name.startswith("sd_")]
+    return [name for name in names if has_column(strata, f"density_{name}")]
+
+
+def _given(strata: pd.DataFrame, suffix: str) -> pd.DataFrame:
+    for name in ("sd", "density") if suffix else ("sd",):
+        column = find_column(strata, name + suffix)
+        refuse_rows(
+            strata, optional_amounts(strata, column).isna(), f"{column} is blank. Fill it in."
+        )
+    return pd.DataFrame(
+        {name: optional_amounts(strata, name + suffix) for name in ("density", "sd")}
+    )
 
 
 def _from_probability(strata: pd.DataFrame) -> pd.DataFrame:
@@ -49,15 +120,17 @@ def _from_probability(strata: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({"density": mean, "sd": np.sqrt(mean + mean**2)})
 
 
-def _from_pilot(
-    strata: pd.DataFrame, names: pd.DataFrame, pilot: pd.DataFrame, columns: SampleColumns
-) -> pd.DataFrame:
-    own = filled_labels(pilot, "stratum", names["stratum"])
-    places = find_strata(pilot, pd.Series("", pilot.index, dtype=object), own, names)
-    densities = pd.Series(_densities(pilot, columns))
-    if len(densities) < 2 or not densities.any():
-        raise InputError(f"{source_of(pilot)} needs two samples, and one with fish, to plan on.")
+def _by_law(table: pd.DataFrame, overall: float) -> pd.DataFrame:
+    """A few samples show a mean far better than an sd. Each mean gets one more, of the overall."""
+    powers = ((table["n"] * table["density"] + overall) / (table["n"] + 1)) ** POWER
+    freedom = (table["n"] - 1) * table["own"]
+    freedom = freedom if freedom.any() else table["n"] - 1
+    return table.assign(sd=np.sqrt(powers * (freedom @ table["sd"] ** 2) / (freedom @ powers)))
 
+
+def _from_pilot(
+    strata: pd.DataFrame, names: pd.DataFrame, places: np.ndarray, densities: pd.Series, of: str
+) -> pd.DataFrame:
     def summarise(keys: np.ndarray, wanted: np.ndarray) -> pd.DataFrame:
         table = densities.groupby(keys).agg(density="mean", sd="std", n="size")
         # Zeros alone do not show that a stratum is empty: suppose one sample of the least catch.
@@ -72,8 +145,8 @@ def _from_pilot(
     expected = summarise(places, np.arange(len(strata)))
     if (empty := expected["empty"].eq(True)).any():
         warn(
-            f"The pilot saw only zeros in {listing(names['stratum'][empty])}. The plan supposes "
-            "one sample with its smallest catch there."
+            f"The pilot saw only zeros{of} in {listing(names['stratum'][empty])}. The plan "
+            "supposes one sample with its smallest catch there."
         )
     if (few := expected["n"].isna()).any():
         warn(
@@ -87,14 +160,20 @@ def _from_pilot(
         expected = expected.where(
             expected["n"].notna(), summarise(classes[places], classes), axis=0
         )
-    return expected[["density", "sd"]].astype(float)
+    return expected[["density", "sd", "n"]].assign(own=~few).astype(float)
 
 
-def _densities(pilot: pd.DataFrame, columns: SampleColumns) -> np.ndarray:
-    counts = filled_counts(pilot, columns.count).to_numpy()
+def _efforts(
+    pilot: pd.DataFrame, columns: SampleColumns, kind: str, size: str
+) -> tuple[np.ndarray | float, float]:
+    """What each sample covered; and their mean in the strata's unit, or 0 if that is unknown."""
     pilot, measures = effort_measures(pilot, columns)
-    for kind in KINDS:
-        if kind in measures:
-            return counts / positive_efforts(pilot, measures[kind])
-    note(f"{source_of(pilot)} has no areas, so its samples are taken to be of one size.")
-    return counts
+    measure = next((measures[own] for own in (kind, *KINDS) if own in measures), None)
+    if measure is None:
+        note(f"{source_of(pilot)} has no areas, so its samples are taken to be of one size.")
+        return 1.0, float(kind == STRUCTURES)
+    efforts = positive_efforts(pilot, measure)
+    alike = measure.kind == kind and (
+        kind != BARE_AREA or plain_unit(measure.column) == plain_unit(size)
+    )
+    return efforts, efforts.mean() if alike else float(kind == STRUCTURES)

@@ -21,8 +21,9 @@ from habitatrf.survey.design.grts import cells_at, spread_positions
 from habitatrf.survey.design.spacing import Sieve
 from habitatrf.survey.fields import optional_amounts
 from habitatrf.survey.measures import AREA
-from habitatrf.survey.sample_table import CELL_AREA, INCLUSION
-from habitatrf.survey.strata_map import StrataMap
+from habitatrf.survey.sample_table import CELL_AREA, EXCLUDED_AREA, INCLUSION
+from habitatrf.survey.strata_map import Excluded, StrataMap
+from habitatrf.survey.strata_table import EXCLUDED
 from habitatrf.tables.columns import filled_labels, refuse_rows
 from habitatrf.units import to_metres
 
@@ -39,6 +40,7 @@ def draw_sites(
     min_spacing: float | str = 0,
     replacements: float = 0,
     seed: int = 0,
+    exclude: Excluded = (),
 ) -> gpd.GeoDataFrame:
     """Draw cells with probability by area, reading the map a block at a time.
 
@@ -56,6 +58,8 @@ def draw_sites(
         Spare sites, as a share of each stratum's, to be used in their `order`.
     seed : int, default 0
         One seed gives the same sites, whatever the chunks.
+    exclude : path or GeoDataFrame, or a list of them, optional
+        Untrawlable ground and closed areas, as polygons or a raster mask. No site lies in them.
 
     Returns
     -------
@@ -66,7 +70,7 @@ def draw_sites(
     metres = to_metres(min_spacing, "min_spacing")
     if not 0 <= replacements <= 5:
         raise InputError(f"replacements = {replacements} must be a share of the sites, as 0.25.")
-    strata = StrataMap.of(strata)
+    strata = StrataMap.of(strata).without(exclude)
     plan = _plan(strata.table, allocation)
     plan["spares"] = np.ceil(plan["sites"] * replacements - 1e-9).astype(int)
     candidates = _candidates(strata, plan, method, seed)
@@ -74,7 +78,11 @@ def draw_sites(
         strata.frame, candidates["row"].to_numpy(), candidates["column"].to_numpy(), metres
     )
     chosen = _choose(plan, candidates, sieve, metres)
-    return _as_sites(strata.frame, chosen.merge(plan, on="code"))
+    sites = _as_sites(strata.frame, chosen.merge(plan, on="code"))
+    for area in strata.table[AREA][strata.table["stratum"] == EXCLUDED]:
+        note(f"Sites keep out of {area:,.6g} km², {area / strata.table[AREA].sum():.1%} of all.")
+        sites.insert(len(sites.columns) - 1, EXCLUDED_AREA, area)
+    return sites
 
 
 def _plan(strata: pd.DataFrame, allocation: pd.DataFrame | Mapping[str, int] | int) -> pd.DataFrame:
@@ -86,11 +94,13 @@ def _plan(strata: pd.DataFrame, allocation: pd.DataFrame | Mapping[str, int] | i
     names = filled_labels(allocation, "stratum", strata["stratum"])
     for name in names[unknown := ~names.isin(strata["stratum"])]:
         hint = suggest(name, strata["stratum"])
+        hint = "Set `exclude` as for the allocation." if name == EXCLUDED else hint
         refuse_rows(allocation, unknown, f"the map has no stratum {name!r}. {hint}")
     sites = optional_amounts(allocation, "sites")
     refuse_rows(allocation, names.duplicated(), "a stratum is listed twice. Keep one row.")
     refuse_rows(allocation, sites % 1 != 0, "give a whole number in the column sites.")
-    plan = strata[["code", "stratum", "cells", AREA]].reset_index(drop=True)
+    plan = strata[["code", "stratum", "cells", AREA]][strata["stratum"] != EXCLUDED]
+    plan = plan.reset_index(drop=True)
     plan["sites"] = plan["stratum"].map(sites.set_axis(names)).fillna(0).astype(int)
     if len(full := plan["stratum"][plan["sites"] > plan["cells"]]):
         raise InputError(f"There are more sites than cells in {listing(full)}. Ask for fewer.")

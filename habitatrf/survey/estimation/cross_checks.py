@@ -86,7 +86,7 @@ def _cost_of_ignoring_classes(rows: pd.DataFrame) -> float:
     n, extent = rows["n"].sum(), rows["extent"].sum()
     if len(rows) == 1 or not n:
         return 0.0
-    stratified = sampling_parts(rows)["variance"].sum(skipna=False)
+    stratified = sampling_parts(rows)["variance"].sum()
     squares = rows["calibration"] ** 2 * (rows["spread"] - rows["variance"] + rows["value"] ** 2)
     spread = extent * (rows["extent"] @ squares) - rows["total"].sum() ** 2 + stratified
     return float(max(spread, 0) / n * (1 - rows["sampled"].sum() / extent) - stratified)

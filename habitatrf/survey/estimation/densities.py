@@ -30,9 +30,9 @@ def source_densities(
                 "of both tables, and that each sample has one row."
             )
         rows[source] = asdict(ESTIMATORS[estimator].density(pool)) | {"estimator": estimator}
-    for place, stratum in strata[strata["known_total"].notna()].iterrows():
-        value, error = stratum[["known_total", "known_se"]] / stratum["extent"]
-        rows[place] = asdict(Density(value, error**2, 0, np.nan)) | {"estimator": "known"}
+    for known in strata[strata["known_total"].notna()].itertuples():
+        value, error = known.known_total / known.extent, known.known_se / known.extent
+        rows[known.Index] = asdict(Density(value, error**2, 0, np.nan)) | {"estimator": "known"}
     densities = pd.DataFrame.from_dict(rows, orient="index")
     if (empty := (densities["value"] == 0) & (densities["n"] > 0)).any():
         warn(

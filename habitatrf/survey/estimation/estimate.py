@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from habitatrf.errors import InputError
+from habitatrf.errors import InputError, listing, warn
 from habitatrf.survey.estimation.cross_checks import compare_classes, compare_estimators
-from habitatrf.survey.estimation.density_sources import LEFT_OUT
+from habitatrf.survey.estimation.density_sources import LEFT_OUT, full_names
 from habitatrf.survey.estimation.expansion import Survey, expand
 from habitatrf.survey.estimation.uncertainty import (
     lognormal_interval,
+    rests_on_few,
     sampling_parts,
     satterthwaite,
     variance_of_sum,
@@ -30,21 +31,30 @@ _DENSITY_UNITS = {
 }
 
 
+def _overall(name: str, doc: str) -> property:
+    def get(estimate: "Estimate") -> float:
+        if len(estimate.years) > 1:
+            raise InputError('Each year has its own total. Get them with .by("year").')
+        return float(estimate._whole.get(name, estimate._whole["cv"]).iloc[0])
+
+    return property(get, doc=doc)
+
+
 class Estimate:
     """What `estimate_total` returns. Every CV is a fraction, and every interval is 95%.
 
-    The six numbers are those of all strata together. With several years, use `by("year")`.
+    `total`, `se`, `cv`, `lower`, `upper` and `worst_cv` are those of all strata together. With
+    several years, use `by("year")`.
+
+    Parameters
+    ----------
+    survey : Survey
+        The tables as `estimate_total` has checked them.
+    density_per : str, optional
+        As in `estimate_total`.
 
     Attributes
     ----------
-    total : float
-        The abundance, in the unit of the counts.
-    se, cv : float
-        Its standard error, and that over the total. NaN while a stratum has one sample.
-    lower, upper : float
-        Its lognormal interval, widened by Student's t on Satterthwaite's degrees of freedom.
-    worst_cv : float
-        The CV with each stratum's variance multiplied by its `design_effect`.
     years : list of str
         The years that have an estimate; empty for a survey without years.
     """
@@ -60,18 +70,19 @@ class Estimate:
                 raise InputError(f"density_per = {density_per!r}: no stratum has such a unit.")
             self._density_units[kind] = (str(density_per), amount)
         self.years = [year for year in self._rows["year"].unique() if year]
+        _warn_if_on_few(self._rows)
 
     def __repr__(self) -> str:
         if len(self.years) > 1:
             return f"Estimate({len(self.years)} years)"
         return f"Estimate(total={self.total:,.0f}, se={self.se:,.0f}, cv={self.cv:.3f})"
 
-    total = property(lambda self: self._overall("total"))
-    se = property(lambda self: self._overall("se"))
-    cv = property(lambda self: self._overall("cv"))
-    lower = property(lambda self: self._overall("lower"))
-    upper = property(lambda self: self._overall("upper"))
-    worst_cv = property(lambda self: self._overall("worst_cv"))
+    total = _overall("total", "The abundance, in the unit of the counts.")
+    se = _overall("se", "Its standard error. NaN while a stratum has one sample and no rule.")
+    cv = _overall("cv", "The standard error over the total.")
+    lower = _overall("lower", "The lower limit of its lognormal interval, widened by Student's t.")
+    upper = _overall("upper", "The upper limit.")
+    worst_cv = _overall("worst_cv", "The CV with each variance times its `design_effect`.")
 
     @cached_property
     def by_stratum(self) -> pd.DataFrame:
@@ -167,11 +178,6 @@ class Estimate:
     def _whole(self) -> pd.DataFrame:
         return self.by()
 
-    def _overall(self, name: str) -> float:
-        if len(self.years) > 1:
-            raise InputError('Each year has its own total. Get them with .by("year").')
-        return float(self._whole.get(name, self._whole["cv"]).iloc[0])
-
     def _keys(self, columns: tuple[str, ...]) -> pd.DataFrame:
         known = self._survey.groups.loc[self._rows.index].assign(stratum=self._rows["stratum"])
         known.attrs["source"] = "The table of strata"
@@ -229,6 +235,21 @@ class Estimate:
     def _frame(self, rows: list[dict[str, Any]]) -> pd.DataFrame:
         table = pd.DataFrame(rows)
         return table if (self._rows["design_effect"] > 1).any() else table.drop(columns="worst_cv")
+
+
+def _warn_if_on_few(rows: pd.DataFrame) -> None:
+    """Name the stratum with the most variance, in each year that rests on a few samples."""
+    places = [
+        (own["scale"] ** 2 * own["variance"]).idxmax()
+        for _, own in rows.groupby("year")
+        if rests_on_few(sampling_parts(own))
+    ]
+    if places:
+        warn(
+            "A few samples hold most of the variance, chiefly in the stratum "
+            f"{listing(full_names(rows)[places])}. With catches so patchy the SE is itself unsure, "
+            "and a 95% interval covers about 90%. Check the largest catches; keep them if real."
+        )
 
 
 def _groups(keys: pd.DataFrame) -> list[np.ndarray]:

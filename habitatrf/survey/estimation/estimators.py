@@ -7,6 +7,10 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, warn
+from habitatrf.survey.estimation.local_variance import NEIGHBOURS, local_variance
+
+FEW = 3  # samples, whose hold on a variance is watched
+POSITION = ["east", "north", "up"]  # samples have these columns if their variance is to be local
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,7 @@ class Density:
     variance: float
     n: int  # samples; for two stages, blocks
     spread: float  # the variance of a single sample
+    largest: tuple[float, ...] = (0.0,) * FEW  # the greatest shares that samples have in `variance`
 
 
 @dataclass(frozen=True)
@@ -64,8 +69,16 @@ def _weighted_ratio(pool: Pool, above: np.ndarray, below: np.ndarray) -> Density
     residuals = (above - value * below) / (shares @ below)
     inflation = n / (n - 1) if n > 1 else np.nan
     sampled_share = pool.samples["effort"].sum() / pool.extent
-    variance = _finite(inflation * shares**2 @ residuals**2, sampled_share)
-    return Density(float(value), variance, n, float(inflation * shares @ residuals**2))
+    variance = inflation * shares**2 @ residuals**2
+    if POSITION[0] in pool.samples and n > NEIGHBOURS:
+        variance = local_variance(shares * residuals, pool.samples[POSITION].to_numpy(), shares)
+    spread, largest = float(inflation * shares @ residuals**2), _largest(shares * residuals)
+    return Density(float(value), _finite(variance, sampled_share), n, spread, largest)
+
+
+def _largest(deviations: np.ndarray) -> tuple[float, ...]:
+    squares = np.sort(np.pad(deviations**2, (0, FEW)))
+    return tuple(squares[-FEW:] / (squares.sum() or 1))
 
 
 def _shares(pool: Pool) -> np.ndarray:
@@ -88,13 +101,15 @@ def _two_stage(pool: Pool) -> Density:
         )
     if np.isfinite(weights).any():
         warn("The two-stage estimator does not use inclusion probabilities.")
+    if POSITION[0] in pool.samples:
+        warn("The two-stage estimator has no local variance, and keeps its own.")
     between = means.var(ddof=1) if n > 1 else np.nan
     squares, repeated = np.bincount(blocks, (densities - means[blocks]) ** 2), stations > 1
     within = (squares[repeated] / (stations[repeated] - 1)).mean() if repeated.any() else 0.0
     room = pool.extent / pool.all_blocks / efforts.mean()  # stations that fit in a block
     second = _finite(within / stations.sum(), stations.mean() / room)
     variance = _finite(between / n, n / pool.all_blocks) + n / pool.all_blocks * second
-    return Density(float(means.mean()), variance, n, float(between))
+    return Density(float(means.mean()), variance, n, float(between), _largest(means - means.mean()))
 
 
 def _finite(variance: float, sampled_share: float) -> float:

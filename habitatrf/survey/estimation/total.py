@@ -6,16 +6,16 @@ from typing import Annotated, Literal
 import numpy as np
 import pandas as pd
 
-from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.errors import InputError, listing, note, require_choice, warn
 from habitatrf.options import Column, Columns
 from habitatrf.survey.estimation.density_sources import LEFT_OUT, Remedies, full_names, with_sources
 from habitatrf.survey.estimation.estimate import Estimate
 from habitatrf.survey.estimation.expansion import Survey
-from habitatrf.survey.fields import join_labels, optional_labels
+from habitatrf.survey.fields import join_labels, optional_amounts, optional_labels
 from habitatrf.survey.measures import AREA, BARE_AREA, LENGTH, STRUCTURES
-from habitatrf.survey.sample_table import SampleColumns, find_strata, read_samples
-from habitatrf.survey.strata_table import read_strata, with_options
-from habitatrf.tables.columns import filled_labels, has_column, source_of
+from habitatrf.survey.sample_table import EXCLUDED_AREA, SampleColumns, find_strata, read_samples
+from habitatrf.survey.strata_table import EXCLUDED, read_strata, with_options
+from habitatrf.tables.columns import filled_labels, has_column, plain_label, source_of
 
 _KIND_WORDS = {AREA: "km²", BARE_AREA: "units of area", LENGTH: "km", STRUCTURES: "structures"}
 
@@ -41,6 +41,7 @@ def estimate_total(
     unsampled: Literal["error", "leave_out"] = "error",
     single_sample: Literal["conservative", "average", "zero"] | None = None,
     density_per: Annotated[str, "SIZE"] | None = None,
+    variance: Literal["random", "local"] = "random",
 ) -> Estimate:
     """Expand a survey's counts to the abundance of its strata.
 
@@ -89,6 +90,9 @@ def estimate_total(
         others) or zero (no variance). Without a rule it has no SE.
     density_per : str, optional
         The unit of density: "100m2" unless you give another, or "sample".
+    variance : {"random", "local"}, default "random"
+        random takes a stratum's sites as a simple random sample, which overstates the SE of GRTS
+        sites. local compares each with its neighbours, and needs their coordinates.
 
     Returns
     -------
@@ -114,9 +118,9 @@ def estimate_total(
         known, groups = _for_each_year(known, groups, pd.concat(years))
     known = with_options(known, estimator, calibration or {}, _or_empty(design_effect))
 
-    columns, spellings = SampleColumns(count, effort, effort_unit, block), {}
-    for key in keys:
-        spellings[key] = filled_labels(strata, key).unique()
+    require_choice("variance", variance, ("random", "local"))
+    columns = SampleColumns(count, effort, effort_unit, block, positions=variance == "local")
+    spellings = {key: filled_labels(strata, key).unique() for key in keys}
     parts = []
     for table, own_years in zip(tables, years, strict=True):
         names = join_labels(filled_labels(table, key, spellings[key]) for key in keys)
@@ -124,12 +128,27 @@ def estimate_total(
         parts.append(read_samples(table, places, known, columns))
     counted = pd.concat(parts, ignore_index=True)
 
-    omitted = [leave_out] if isinstance(leave_out, str) else leave_out
+    omitted = [leave_out] if isinstance(leave_out, str) else list(leave_out)
+    omitted += _excluded(tables, known)
     known = with_sources(
         known, counted, Remedies(substitute or {}, merge or {}, omitted, unsampled)
     )
     survey = Survey(known, groups, _without_left_out(counted, known), single_sample)
     return Estimate(survey, density_per)
+
+
+def _excluded(tables: list[pd.DataFrame], strata: pd.DataFrame) -> list[str]:
+    if EXCLUDED in set(map(plain_label, strata["stratum"])):
+        return [EXCLUDED]
+    for table in tables:
+        if (area := optional_amounts(table, EXCLUDED_AREA).max()) > 0:
+            warn(
+                f"{source_of(table)}: the sites were kept out of {area:,.6g} km², but no stratum "
+                f"is named {EXCLUDED!r}. If the strata hold that ground, the total takes it to be "
+                "like the rest. Set `exclude` as for the design, or give its allocation.csv as the "
+                "strata."
+            )
+    return []
 
 
 def _or_empty(option: float | Mapping[str, float] | None) -> float | Mapping[str, float]:

@@ -4,15 +4,26 @@ import numpy as np
 import pandas as pd
 from scipy.stats import t as student
 
+from habitatrf.survey.estimation.estimators import FEW
+
 LEVEL = 0.95
 
 
-def sampling_parts(rows: pd.DataFrame, weights: np.ndarray | float = 1.0) -> pd.DataFrame:
-    """What each set of samples adds to the variance of a sum of strata, and its `n`."""
+def sampling_parts(rows: pd.DataFrame, weights: np.ndarray | float = 1.0) -> dict[str, np.ndarray]:
+    """What each set of samples adds to the `variance` of a sum of strata; `source_n`, `largest`."""
     _, first, sources = np.unique(rows["source"], return_index=True, return_inverse=True)
-    scales = np.bincount(sources, weights * rows["scale"].to_numpy())
-    variances, n = (rows[key].to_numpy()[first] for key in ("variance", "source_n"))
-    return pd.DataFrame({"variance": scales**2 * variances, "n": n})
+    parts = {key: rows[key].to_numpy()[first] for key in ("variance", "source_n", "largest")}
+    parts["variance"] *= np.bincount(sources, weights * rows["scale"].to_numpy()) ** 2
+    return parts
+
+
+def rests_on_few(parts: dict[str, np.ndarray]) -> bool:
+    """Whether three samples hold most of the variance; of under 45, two; of under 30, one."""
+    held = np.sort(parts["variance"][:, None] * np.array(parts["largest"].tolist()), axis=None)[
+        ::-1
+    ]
+    few = min(FEW, parts["source_n"].sum() // 15)
+    return bool(held[:few].sum() > parts["variance"].sum() / 2)
 
 
 def variance_of_sum(rows: pd.DataFrame, weights: np.ndarray | float = 1.0) -> float:
@@ -33,13 +44,13 @@ def variance_of_sum(rows: pd.DataFrame, weights: np.ndarray | float = 1.0) -> fl
     from_extents = (
         np.maximum((density * factor) ** 2 - of_calibrated, 0) @ (weights * extent_se) ** 2
     )
-    sampling = sampling_parts(rows, weights)["variance"].sum(skipna=False)
+    sampling = sampling_parts(rows, weights)["variance"].sum()
     return float(sampling + from_factors + from_extents)
 
 
-def satterthwaite(variance: float, parts: pd.DataFrame) -> float:
+def satterthwaite(variance: float, parts: dict[str, np.ndarray]) -> float:
     """Degrees of freedom of a variance. What is not in its `sampling_parts` counts as known."""
-    own, n = parts["variance"].to_numpy(), parts["n"].to_numpy()
+    own, n = parts["variance"], parts["source_n"]
     doubt = (own**2 / np.where(n > 1, n - 1, np.inf)).sum()
     return float(variance**2 / doubt) if doubt > 0 else np.inf
 

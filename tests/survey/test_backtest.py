@@ -1,0 +1,96 @@
+from itertools import product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+import habitatrf as hrf
+from habitatrf.survey.design.rival_designs import Design, variances
+
+pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+
+
+def simulated_hauls(n=600):
+    """Cod keep to the shallows and sole to the deep. Drift is anywhere, and ray nowhere."""
+    random = np.random.default_rng(0)
+    hauls = pd.DataFrame({"year": np.arange(n) % 6 + 2001, "depth": random.uniform(10, 200, n)})
+    hauls = hauls.assign(x=random.random(n), swept=random.uniform(1, 2, n), ray=0)
+    means = {
+        "cod": 60 * np.exp(-hauls["depth"] / 25),
+        "sole": (hauls["depth"] / 130) ** 6,
+        "drift": 2,
+    }
+    for name, mean in means.items():
+        hauls[name] = random.poisson(mean * hauls["swept"] * random.gamma(2, 0.5, n))
+    return hauls.assign(zone=np.where(hauls["x"] < 0.5, "west", "east"))
+
+
+HAULS = simulated_hauls()
+LATER = HAULS["year"] >= 2005
+
+
+def backtest(hauls, count=("cod", "sole"), **options):
+    return hrf.backtest(
+        hauls, ["depth", "x"], count=count, effort="swept", stratum="zone", **options
+    )
+
+
+@pytest.fixture(scope="module")
+def found():
+    return backtest(HAULS)
+
+
+def test_a_designs_variance_is_that_of_every_sample_it_could_draw():
+    low, high = np.array([0, 1, 5.0]), np.array([3, 20.0])
+    design = Design(np.array([0, 0, 0, 1, 1]), np.array([1 / 3] * 3 + [1] * 2))  # 1 and 2 sites
+    # Stretched to the variance that the samples estimate for all of their stratum.
+    wide = [own * (len(own) / (len(own) - 1)) ** 0.5 for own in (low, high)]
+    means = [0.6 * a + 0.2 * (b + c) for a, b, c in product(wide[0], wide[1], wide[1])]
+    assert variances(design, np.r_[low, high], np.ones((1, 5))) == pytest.approx(3 * np.var(means))
+
+
+def test_the_sites_saved_by_species_and_year(found):
+    table = found.summary.set_index(["species", "design"])
+    assert (found.trained, found.tested) == ([2001, 2002, 2003, 2004], [2005, 2006])
+    density = (HAULS["cod"] / HAULS["swept"])[LATER]
+    within = density.groupby(HAULS["zone"]).transform("var").mean()
+    cod = table.loc["cod"]
+    assert cod["share"]["present strata"] == pytest.approx(within / density.var())
+    assert cod["sites"]["present strata"] == 100 and cod["upper"]["optimal strata"] < 0.6
+    assert cod["ratio"]["optimal strata"] < cod["ratio"]["shared strata"] < 0.8
+    assert "three classes" in cod.index and found.verdicts["sole"].startswith("A gain")
+    years = found.by_year.query("species == 'cod' and design == 'optimal strata'")
+    assert cod["worst"]["optimal strata"] == years["ratio"].max() and len(years) == 2
+
+
+def test_nothing_of_the_later_years_reaches_a_design(found):
+    """Their catches and efforts are all changed, and so is every second sample's place."""
+    changed, moved = HAULS.copy(), LATER & (HAULS.index // 6 % 2 == 0)
+    changed.loc[LATER, ["cod", "sole", "swept"]] = HAULS.loc[LATER, ["sole", "drift", "x"]].values
+    changed.loc[moved, ["depth", "x"]] = 15, 0.9
+    again, kept = backtest(changed), ~moved[LATER].to_numpy()
+    assert not np.allclose(again.summary["share"], found.summary["share"])
+    for species, designs in found.designs.items():
+        for name, design in designs.items():
+            other = again.designs[species][name]
+            assert (design.strata == other.strata)[kept].all()
+            assert (design.rates == other.rates)[kept].all()
+
+
+def test_no_gain_is_said_plainly_and_a_species_never_caught_is_named():
+    with pytest.warns(hrf.HabitatWarning, match="ray gets no backtest"):
+        verdicts = backtest(HAULS, ["drift", "ray"]).verdicts
+    assert list(verdicts) == ["drift"] and verdicts["drift"].startswith("No gain")
+
+
+@pytest.mark.parametrize(
+    ("covariates", "options", "message"),
+    [
+        (["depth", "cod"], {}, "neither the catch nor the year"),
+        (["dept"], {}, "Did you mean 'depth'"),
+        (["depth"], {"from_year": 2030}, "0 to test on"),
+    ],
+)
+def test_requests_that_give_no_backtest(covariates, options, message):
+    with pytest.raises(hrf.InputError, match=message):
+        hrf.backtest(HAULS, covariates, count="cod", **options)
