@@ -104,7 +104,8 @@ def _one_task_per_job(graph: Mapping[Any, Any], keys: list[Any]) -> dict[Any, An
             if key in owners and owners[key] in (job, None):
                 continue
             # Data that the cluster already holds is no task, and stays where it is.
-            owners[key] = None if key in owners or not istask(graph[key]) else job
+            is_work = istask(graph[key]) or dependencies[key]  # the second for an alias
+            owners[key] = job if is_work and key not in owners else None
             pending += dependencies[key]
     tasks: dict[Any, dict[Any, Any]] = {owner: {} for owner in (None, *keys)}
     for key, owner in owners.items():
