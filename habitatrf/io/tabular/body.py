@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, setting, warn
-from habitatrf.io.tabular.cells import Cells
+from habitatrf.io.tabular.cells import Cells, take_numbered
 from habitatrf.io.tabular.header import Shape, is_figure, is_units
 from habitatrf.tables.parsing.numbers import MARKS, parse_number
 
@@ -19,13 +19,17 @@ _LONGEST_FOOTER = 50
 
 def record_rows(cells: Cells, filled: np.ndarray, header: int, shape: Shape) -> np.ndarray:
     """The numbers of the rows that are records. The others are reported."""
-    body = cells.text.loc[filled[filled > header]]
+    body = take_numbered(cells.text, filled[filled > header])
     asides = dict.fromkeys(_repeated_headers(body, cells.text.loc[header]), "the header again")
     asides |= dict.fromkeys(_comments(body), "a comment")
     if len(body) > 1 and shape.numeric.any() and is_units(body.iloc[0].to_numpy(object)):
         asides[body.index[0]] = "units"
-    asides |= _footer(body.drop(index=list(asides)), shape)
-    asides |= dict.fromkeys(_subtotals(body.drop(index=list(asides)), shape), "a total")
+
+    def rest() -> pd.DataFrame:
+        return take_numbered(body, body.index.difference(list(asides)).to_numpy())
+
+    asides |= _footer(rest(), shape)
+    asides |= dict.fromkeys(_subtotals(rest(), shape), "a total")
     if asides:
         described = [f"row {number} ({asides[number]})" for number in sorted(asides)]
         warn(f"{cells.source}: left out, as not data: {listing(described, most=8)}.")
@@ -125,8 +129,8 @@ def _check_widths(cells: Cells, header: int, records: np.ndarray) -> None:
     """A row with a field too many or too few has its values under the wrong names."""
     named, widths = int(cells.widths[header]), cells.widths[records]
     usual = int(widths.mode().iloc[0])
-    shifted = (cells.text.loc[records].iloc[:, named:] != "").any(axis=1)
-    if (cells.text.loc[records[widths <= usual], named - 1] == "").any():
+    shifted = (take_numbered(cells.text.iloc[:, named:], records) != "").any(axis=1)
+    if (cells.text[named - 1] == "").loc[records[widths <= usual]].any():
         shifted |= widths > max(named, usual)  # the field that fell off the end may be blank
     if shifted.any():
         number = shifted.idxmax()

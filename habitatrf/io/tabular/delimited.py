@@ -21,6 +21,7 @@ def split_text(text: str, source: str, delimiter: str | None) -> Cells:
     require_within_limit(source, text.count("\n"), "rows")
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_FIELD))
     lines = text.split("\n")
+    del text  # a large table need not be held twice
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
     sample = [line for line in lines[:_SAMPLE_LINES] if line.strip()]
