@@ -10,6 +10,8 @@ import pandas as pd
 from habitatrf.errors import InputError, suggest
 from habitatrf.tables.columns import counts, has_column, labels, plain_label
 
+Arrays = dict[str, np.ndarray]
+
 
 def optional_amounts(table: pd.DataFrame, name: str) -> pd.Series:
     """A column of numbers that are not negative; all NaN if the table lacks it."""
@@ -51,3 +53,12 @@ def overridden(
     for pattern, value in chosen.items():
         values = values.mask(matching(names, pattern, option), value)
     return values
+
+
+def arrays_of(table: pd.DataFrame) -> Arrays:
+    """For loops over hundreds of strata, in which pandas would take ten times as long."""
+    return {str(name): column.to_numpy() for name, column in table.items()}
+
+
+def take(arrays: Arrays, at: np.ndarray) -> Arrays:
+    return {name: values[at] for name, values in arrays.items()}

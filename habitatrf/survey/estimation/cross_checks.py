@@ -11,7 +11,7 @@ from habitatrf.survey.estimation.density_sources import LEFT_OUT
 from habitatrf.survey.estimation.estimators import ESTIMATORS
 from habitatrf.survey.estimation.expansion import Survey, expand
 from habitatrf.survey.estimation.uncertainty import sampling_parts, variance_of_sum
-from habitatrf.survey.fields import optional_labels
+from habitatrf.survey.fields import arrays_of, optional_labels
 from habitatrf.survey.measures import AREA, BARE_AREA
 from habitatrf.tables.columns import has_column
 
@@ -86,7 +86,7 @@ def _cost_of_ignoring_classes(rows: pd.DataFrame) -> float:
     n, extent = rows["n"].sum(), rows["extent"].sum()
     if len(rows) == 1 or not n:
         return 0.0
-    stratified = sampling_parts(rows)["variance"].sum()
+    stratified = sampling_parts(arrays_of(rows))["variance"].sum()
     squares = rows["calibration"] ** 2 * (rows["spread"] - rows["variance"] + rows["value"] ** 2)
     spread = extent * (rows["extent"] @ squares) - rows["total"].sum() ** 2 + stratified
     return float(max(spread, 0) / n * (1 - rows["sampled"].sum() / extent) - stratified)
@@ -94,7 +94,8 @@ def _cost_of_ignoring_classes(rows: pd.DataFrame) -> float:
 
 def _yearly(totals: pd.DataFrame) -> pd.DataFrame:
     rows = {
-        year: (own["total"].sum(), variance_of_sum(own)) for year, own in totals.groupby("year")
+        year: (own["total"].sum(), variance_of_sum(arrays_of(own)))
+        for year, own in totals.groupby("year")
     }
     return pd.DataFrame.from_dict(rows, orient="index", columns=["total", "variance"])
 

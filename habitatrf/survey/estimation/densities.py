@@ -8,6 +8,7 @@ import pandas as pd
 from habitatrf.errors import InputError, listing, require_choice, warn
 from habitatrf.survey.estimation.density_sources import full_names
 from habitatrf.survey.estimation.estimators import ESTIMATORS, Density, Pool
+from habitatrf.survey.fields import arrays_of, take
 
 SINGLE_SAMPLE_RULES = ("conservative", "average", "zero")
 
@@ -21,9 +22,11 @@ def source_densities(
     names = full_names(strata)
     pools = strata[~strata["borrows"]].groupby("source")[["extent", "blocks"]].sum(min_count=1)
     sources = strata["source"].to_numpy()[samples["place"]]
-    rows = {}
-    for source, own in samples.groupby(sources):
-        estimator, pool = strata["estimator"][source], Pool(names[source], own, *pools.loc[source])
+    rows, arrays, sizes = {}, arrays_of(samples), pools.to_dict("index")
+    for source, at in samples.groupby(sources).indices.items():
+        own, size = take(arrays, np.asarray(at)), sizes[source]
+        pool = Pool(names[source], own, size["extent"], size["blocks"])
+        estimator = strata["estimator"][source]
         if (covered := own["effort"].sum() / pool.extent) > 1 + 1e-9:
             raise InputError(
                 f"The samples of {pool.name} cover {covered:,.3g} times its size. Check the units "

@@ -17,6 +17,7 @@ from habitatrf.survey.estimation.uncertainty import (
     satterthwaite,
     variance_of_sum,
 )
+from habitatrf.survey.fields import Arrays, arrays_of, take
 from habitatrf.survey.measures import AREA, BARE_AREA, KINDS, LENGTH, STRUCTURES, parse_amount
 from habitatrf.tables.columns import find_column, has_column, labels, plain_label
 
@@ -61,6 +62,7 @@ class Estimate:
 
     def __init__(self, survey: Survey, density_per: str | None = None) -> None:
         self._survey, self._rows = survey, expand(survey)
+        self._arrays = arrays_of(self._rows)
         self._kinds = [kind for kind in KINDS if kind in set(self._rows["kind"])]
         self._density_per = density_per
         self._density_units = dict(_DENSITY_UNITS)
@@ -191,15 +193,15 @@ class Estimate:
 
     def _sum(self, keys: pd.DataFrame, at: np.ndarray, depth: int) -> dict[str, Any]:
         """The row for the strata at these positions, which share their first `depth` keys."""
-        rows = self._rows.iloc[at]
+        rows = take(self._arrays, at)
         total, variance = rows["total"].sum(), variance_of_sum(rows)
-        error, effects = np.sqrt(variance), np.sqrt(rows["design_effect"].to_numpy())
+        error, effects = np.sqrt(variance), np.sqrt(rows["design_effect"])
         worst = variance_of_sum(rows, effects) if (effects > 1).any() else variance
         relative = 1 / total if total else np.nan
         lower, upper = lognormal_interval(
             total, error, satterthwaite(variance, sampling_parts(rows))
         )
-        names = [*keys.iloc[at[0], :depth], TOTAL, *[""] * keys.shape[1]]
+        names = [*(keys.iat[at[0], place] for place in range(depth)), TOTAL, *[""] * keys.shape[1]]
         return {
             **dict(zip(keys.columns, names, strict=False)),
             **self._sizes(rows),
@@ -213,21 +215,21 @@ class Estimate:
             "flags": _count_flags(rows),
         }
 
-    def _sizes(self, rows: pd.DataFrame) -> dict[str, float]:
+    def _sizes(self, rows: Arrays) -> dict[str, float]:
         def add(column: str, kind: str) -> float:
-            amounts = rows[column].to_numpy()[rows["kind"].to_numpy() == kind]
+            amounts = rows[column][rows["kind"] == kind]
             return amounts.sum() if len(amounts) else np.nan
 
         sizes = {kind: add("extent", kind) for kind in self._kinds} | {"n": rows["n"].sum()}
         return sizes | {SAMPLED[kind]: add("sampled", kind) for kind in sizes if kind in SAMPLED}
 
-    def _density(self, rows: pd.DataFrame, total: float, error: float) -> dict[str, Any]:
-        kinds = rows["kind"].unique()
+    def _density(self, rows: Arrays, total: float, error: float) -> dict[str, Any]:
+        kinds = pd.unique(rows["kind"])
         if len(kinds) > 1:
             return {"density": np.nan, "density_se": np.nan, "density_per": ""}
         label, amount = self._density_units[kinds[0]]
         if self._density_per == PER_SAMPLE:
-            alike = self._rows[self._rows["kind"] == kinds[0]]
+            alike = take(self._arrays, self._arrays["kind"] == kinds[0])
             label, amount = PER_SAMPLE, alike["sampled"].sum() / (alike["n"].sum() or np.nan)
         scale = amount / rows["extent"].sum()
         return {"density": total * scale, "density_se": error * scale, "density_per": label}
@@ -242,7 +244,7 @@ def _warn_if_on_few(rows: pd.DataFrame) -> None:
     places = [
         (own["scale"] ** 2 * own["variance"]).idxmax()
         for _, own in rows.groupby("year")
-        if rests_on_few(sampling_parts(own))
+        if rests_on_few(sampling_parts(arrays_of(own)))
     ]
     if places:
         warn(
@@ -260,14 +262,15 @@ def _groups(keys: pd.DataFrame) -> list[np.ndarray]:
     return [np.flatnonzero(numbers == number) for number in range(numbers.max() + 1)]
 
 
-def _count_flags(rows: pd.DataFrame) -> str:
+def _count_flags(rows: Arrays) -> str:
     found = {
         "borrowed": rows["borrows"].sum(),
         "all zeros": ((rows["value"] == 0) & (rows["source_n"] > 0)).sum(),
         "one sample": (rows["source_n"] == 1).sum(),
     }
+    strata = len(rows["n"])
     return "; ".join(
-        flag if len(rows) == 1 else f"{flag} in {count} of {len(rows)} strata"
+        flag if strata == 1 else f"{flag} in {count} of {strata} strata"
         for flag, count in found.items()
         if count
     )

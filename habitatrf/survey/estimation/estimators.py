@@ -8,6 +8,8 @@ import pandas as pd
 
 from habitatrf.errors import InputError, warn
 from habitatrf.survey.estimation.local_variance import NEIGHBOURS, local_variance
+from habitatrf.survey.fields import Arrays
+from habitatrf.tables.haul_keys import number_rows
 
 FEW = 3  # samples, whose hold on a variance is watched
 POSITION = ["east", "north", "up"]  # samples have these columns if their variance is to be local
@@ -18,12 +20,12 @@ class Pool:
     """The samples of a stratum, or of several that are merged, and the size of it all."""
 
     name: str
-    samples: pd.DataFrame  # as `read_samples` gives them
+    samples: Arrays  # the columns, as `read_samples` gives them
     extent: float  # in the unit of effort
     all_blocks: float
 
     def columns(self, *names: str) -> list[np.ndarray]:
-        return [self.samples[name].to_numpy() for name in names]
+        return [self.samples[name] for name in names]
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,8 @@ def _mean_per_unit(pool: Pool) -> Density:
 
 def _weighted_ratio(pool: Pool, above: np.ndarray, below: np.ndarray) -> Density:
     """Linearised. With equal weights, it gives the textbook estimators."""
-    if pool.samples["block"].dropna().duplicated().any():
+    blocks = pool.samples["block"][pd.notna(pool.samples["block"])]
+    if len(set(blocks)) < len(blocks):
         warn('Samples that share a block are taken as independent. Use "two_stage" if not.')
     n, shares = len(above), _shares(pool)
     value = shares @ above / (shares @ below)
@@ -71,7 +74,9 @@ def _weighted_ratio(pool: Pool, above: np.ndarray, below: np.ndarray) -> Density
     sampled_share = pool.samples["effort"].sum() / pool.extent
     variance = inflation * shares**2 @ residuals**2
     if POSITION[0] in pool.samples and n > NEIGHBOURS:
-        variance = local_variance(shares * residuals, pool.samples[POSITION].to_numpy(), shares)
+        variance = local_variance(
+            shares * residuals, np.column_stack(pool.columns(*POSITION)), shares
+        )
     spread, largest = float(inflation * shares @ residuals**2), _largest(shares * residuals)
     return Density(float(value), _finite(variance, sampled_share), n, spread, largest)
 
@@ -82,16 +87,17 @@ def _largest(deviations: np.ndarray) -> tuple[float, ...]:
 
 
 def _shares(pool: Pool) -> np.ndarray:
-    weights = pool.samples["weight"]
-    if weights.isna().any() and weights.notna().any():
+    unweighted = np.isnan(pool.samples["weight"])
+    if unweighted.any() and not unweighted.all():
         raise InputError(f"merge: only some sites of {pool.name} have an inclusion_probability.")
-    return weights.fillna(1).to_numpy() / weights.fillna(1).sum()
+    weights = np.where(unweighted, 1.0, pool.samples["weight"])
+    return weights / weights.sum()
 
 
 def _two_stage(pool: Pool) -> Density:
     """Stations within blocks."""
     counts, efforts, weights = pool.columns("count", "effort", "weight")
-    blocks = pool.samples.groupby(["place", "block"]).ngroup().to_numpy()
+    blocks = number_rows(pd.factorize(own)[0] for own in pool.columns("place", "block"))
     densities, stations = counts / efforts, np.bincount(blocks)
     means, n = np.bincount(blocks, densities) / stations, len(stations)
     if not pool.all_blocks > n - 1:
