@@ -26,10 +26,12 @@ def select_trips(
     with session() as messages, writing_into(out, "select-trips") as folder:
         from habitatrf import indices
         from habitatrf.report.working_paper.trip_chapters import selection_facts, write_selection
+        from habitatrf.tables.column_roles import require_columns
 
         asked = checked(TripSettings, given | {"path": table})
         arguments = asked.arguments_for(indices.select_trips)
         selection = indices.select_trips(asked.filtered(), target, **arguments)
+        require_columns(selection.trips, asked.year if asked.given("year") else None)
         chapters = write_selection(selection, asked.year, folder)
         finish_page(
             folder, f"Trips selected for {selection.target}", chapters, asked, [table], messages

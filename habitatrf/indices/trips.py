@@ -15,6 +15,7 @@ from habitatrf.glm.matrix import Design
 from habitatrf.glm.newton import STILL_MOVING, Solution, maximise
 from habitatrf.indices.trip_catches import Catches, from_long, from_wide
 from habitatrf.options import Column, Columns
+from habitatrf.tables.column_roles import require_columns
 from habitatrf.tables.columns import has_column, plain_label
 
 _THRESHOLDS = np.arange(1, 100) / 100
@@ -99,6 +100,8 @@ def select_trips(
     """
     if not 0 <= min_share < 1:
         raise InputError(f"min_share = {min_share} must be a share of the trips, such as 0.01.")
+    named = {*_as_list(trip), species, catch} - {"trip", "species", "catch"}
+    require_columns(table, *sorted(named))
     if species_columns or (species == "species" and not has_column(table, species)):
         catches = from_wide(table, _as_list(species_columns), blank_is_zero)
     else:

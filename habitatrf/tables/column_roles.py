@@ -18,7 +18,7 @@ SAMPLE = f"sample{_NUMBERED}"  # a haul in one survey, and a single fish in the 
 
 YEAR = "(survey|est)?(year|yr)|jahr|ann[eé]e|a[nñ]o"
 # No haul has two values of these, and haul numbers often start again with each.
-CRUISE = f"{YEAR}|quarter|country|(survey|cruise|vessel|ship|boat|mission|campaign){_NUMBERED}"
+CRUISE = f"{YEAR}|quarter|country|(survey|cruise|vessel|ship|boat|mission|campaign){_NUMBERED}\\d?"
 # These tell apart the visits to one station.
 VISIT = (
     "(event|sample|survey|haul|tow|set)?date|month|day|season|wave|primarysampleunit"
@@ -36,9 +36,9 @@ MEASURED = (
 OF_HAULS = "|".join((HAUL, PLACE, CRUISE, VISIT, POSITION, MEASURED))
 
 SPECIES = (
-    *("speciescd", "species", "(species|spec|spp?)(code|id|name)|spp|svspp"),
-    *("(scientific|sci|latin|accepted)name", "(common|com|vernacular)name"),
-    *("taxon(name|code|id)?|esp[eè]ce|especies?", "(valid)?aphia(id)?|itis|speciesn[or]"),
+    *("speciescd", "species", "(species|spec|spp?)(code|id|name)|spp?|svspp"),
+    *("(scientific|sci|latin|accepted)name(worms)?", "(common|com|vernacular)name"),
+    *("taxon(name|code|id)?|taxa|esp[eè]ce|especies?", "(valid)?aphia(id)?|itis|speciesn[or]"),
 )
 OF_FISH = (
     "(catch)?sex(code)?|age|(life|dev)?stage|maturity|len|lngtclass"
@@ -64,7 +64,8 @@ def columns_for(table: pd.DataFrame, *roles: str) -> list[str]:
 def require_columns(table: pd.DataFrame, *names: str | None) -> None:
     """A column that is named must exist, even if nothing then needs it: the user thinks it used."""
     for name in filter(None, names):
-        find_column(table, name)
+        for part in [name] if has_column(table, name) else name.split(","):  # "START,END"
+            find_column(table, part)
 
 
 def usual_amount(table: pd.DataFrame, option: str) -> str:

@@ -55,7 +55,7 @@ def varying(table: pd.DataFrame, names: Iterable[str], numbers: np.ndarray) -> l
 
 def id_columns(table: pd.DataFrame) -> list[str]:
     vague = [] if columns_for(table, roles.HAUL) else [roles.SAMPLE]
-    found = columns_for(table, roles.HAUL, roles.PLACE, *vague)
+    found = columns_for(table, roles.HAUL, roles.PLACE, *vague) or columns_for(table, "id")
     return [name for name in found if table[name].notna().any()]
 
 

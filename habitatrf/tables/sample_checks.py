@@ -27,7 +27,8 @@ def check_samples(
     if table.attrs.get(CHECKED) or table.empty:
         return
     apart = [find_column(table, name) for name in map(str, used) if has_column(table, name)]
-    own = [name for name in table.attrs.get(KEY, ()) if name in table.columns]
+    own = list(table.attrs.get(KEY, ()))
+    own = own if set(own) <= set(table.columns) else []
     ids = own or [name for name in id_columns(table) if name not in apart]
     key = list(dict.fromkeys([*ids, *columns_for(table, roles.OF_HAULS), *apart]))
     hauls = group_rows(table, key) if ids or columns_for(table, roles.POSITION) else None

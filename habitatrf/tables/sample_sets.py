@@ -6,13 +6,13 @@ from dataclasses import dataclass, field, replace
 import numpy as np
 import pandas as pd
 
-from habitatrf.errors import InputError, listing, note, suggest, warn
+from habitatrf.errors import InputError, listing, note, setting, suggest, warn
 from habitatrf.tables import column_roles as roles
 from habitatrf.tables.catches import Catch, Reader
 from habitatrf.tables.column_roles import columns_for, has_role
 from habitatrf.tables.columns import catches, find_column, has_column, rejected_rows, source_of
 from habitatrf.tables.filters import FILTERED, Filter, matches_filters
-from habitatrf.tables.haul_keys import coded_labels, group_rows, long_key, varying
+from habitatrf.tables.haul_keys import coded_labels, group_rows, id_columns, long_key, varying
 from habitatrf.tables.sample_checks import CHECKED, check_one_species, check_samples
 from habitatrf.tables.species_choice import SpeciesChoice
 
@@ -117,16 +117,18 @@ class Gathering:
         rows = np.bincount(hauls, self._filters(table))[np.unique(hauls[sampled])]
         if not of_fish or (rows == 1).all():
             return []
-        lost = f"{source_of(table)}: {(rows == 0).sum():,} hauls have no row that passes the filter"
-        certain = all(has_role(name, *roles.SPECIES, roles.OF_FISH) for name in of_fish)
-        if (rows == 0).any():
-            warn(
-                f"{lost} on {listing(of_fish)}, and count as 0."
-                if certain
-                else f"{lost} on {listing(of_fish)}, and are left out. To count them as 0, set "
-                f"`station` to the columns that identify a haul: {listing(key)}."
-            )
-        return key if certain else []
+        lost = (
+            f"{source_of(table)}: {(rows == 0).sum():,} hauls have no row that passes the filter "
+            f"on {listing(of_fish)}"
+        )
+        if any(has_role(name, *roles.SPECIES, roles.OF_FISH) for name in of_fish):
+            if (rows == 0).any():
+                warn(f"{lost}, and count as 0.")
+            return key
+        # A few numbers stand twice where failed hauls were done again.
+        if (rows == 0).any() and id_columns(table) and (np.bincount(hauls) > 1).mean() > 0.2:
+            warn(f"{lost}, and are left out. To count them as 0, set {setting('station', key)}.")
+        return []
 
     def _from_rows(self, table: pd.DataFrame, column: str | None) -> SampleSet:
         """Each row is a sample, of the species that it names."""
@@ -226,7 +228,7 @@ class Gathering:
         }
         for name in amounts if self.species else ():
             whole.report_unlisted(species.isin(groups[name]), wanted.sum(), name, self.count)
-            _report_missed_years(hauls, amounts[name], name, source_of(rows))
+            _report_missed_years(hauls[wanted], amounts[name], name, source_of(rows))
         count = find_column(hauls, self.count) if has_column(hauls, self.count) else self.count
         return SampleSet(hauls, wanted, count, amounts, shares, skipped, groups, catch, species)
 
@@ -262,7 +264,7 @@ def _of_fish(hauls: pd.DataFrame, name: str) -> bool:
 def _report_missed_years(hauls: pd.DataFrame, amounts: pd.Series, name: str, source: str) -> None:
     """A common species that is absent for a whole year had another name then, or was not sorted."""
     for year in columns_for(hauls, roles.YEAR)[:1]:
-        caught = (amounts != 0).groupby(hauls[year]).agg(["mean", "size"])
+        caught = (amounts != 0).groupby(hauls[year].to_numpy()).agg(["mean", "size"])
         least = caught["mean"][caught["mean"] > 0].min()
         if len(missed := caught.index[(caught["mean"] == 0) & (least * caught["size"] >= 10)]):
             warn(

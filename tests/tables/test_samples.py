@@ -10,6 +10,7 @@ import habitatrf as hrf
 from habitatrf.errors import collect_messages
 from habitatrf.study.settings.loading import checked
 from habitatrf.study.settings.sources import Observations
+from habitatrf.study.settings.study_file import Cutoffs
 from habitatrf.study.settings.survey_settings import EstimateSettings, Pilot
 from habitatrf.study.stages.estimate_stage import read_counts
 from habitatrf.study.survey_samples import read_samples
@@ -79,8 +80,9 @@ def test_every_way_in_finds_the_same_eight_hauls(source, gathered, layout):
     with warnings.catch_warnings(action="error"):
         pilot, _ = read_samples(source(Pilot, table, **keys), None)
         observed = source(Observations, table, **keys).read()
+        counted = source(Cutoffs, table, **keys).sites().read()
     assert pilot.sort_values("lat")["count"].tolist() == COD
-    for sites in (observed,):
+    for sites in (observed, counted):
         order = sites.points.geometry.y[sites.wanted].argsort()
         assert sites.response[sites.wanted][order].tolist() == COD
 
@@ -155,6 +157,23 @@ def test_samples_that_only_look_alike_pass_in_silence(gathered, table):
     assert gathered(table) == ({"": sorted(COD)}, "")
 
 
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda table: hrf.estimate_total(table, STRATA),
+        lambda table: hrf.allocate_sites(STRATA, 20, method="neyman", pilot=table),
+    ],
+)
+def test_functions_notice_too_and_name_no_option_that_they_lack(call):
+    for table in (LONG, BY_SEX):
+        with pytest.raises(hrf.InputError, match=r"^[^`]*join_catch[^`]*$"):
+            call(table)
+    for table, message in ((pd.concat([PLAIN, PLAIN]), "copies"), (LONG[:5], "never 0")):
+        with collect_messages() as messages:
+            call(table)
+        assert message in " ".join(messages.warnings)
+
+
 def test_rare_species_are_named_and_skipped(gathered):
     amounts, said = gathered(HAULS, catch=CATCH, species="22,21,eel", species_table=CODES)
     assert amounts == {"22": list(range(50, 58)), "21": sorted(COD)}  # 22 is cod's id too
@@ -176,7 +195,7 @@ def test_an_unknown_catch_leaves_out_the_haul_for_that_species_only(gathered):
 
 def test_presence_only_records_get_no_absences(source):
     records = source(Observations, LONG, count=None, presence_only=True, species=["cod", "dab"])
-    each = records.read_species()
+    each = records.read_species(records.gathered())
     assert [sites.response[sites.wanted].tolist() for sites in each.values()] == [[1] * 5, [1] * 8]
 
 

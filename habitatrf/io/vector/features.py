@@ -18,6 +18,7 @@ from habitatrf.io.formats import is_raster, is_table
 from habitatrf.io.raster.rasters import Raster, open_raster
 from habitatrf.io.vector.points import read_points
 from habitatrf.io.vector.vectors import read_vectors, usable_features
+from habitatrf.tables.column_roles import require_columns
 from habitatrf.tables.columns import source_of
 from habitatrf.tables.filters import Filter, filter_rows
 from habitatrf.tables.table_options import TableOptions
@@ -55,6 +56,8 @@ def read_features(
             raise InputError(
                 f"{raster.source} is a raster: choose cells by above, below or values."
             )
+        if x or y:
+            raise InputError(f"{raster.source} is a raster, which has no columns for `x` and `y`.")
         return _mask_outlines(raster, above, below, values)
     features = read_rows(source, crs=crs, layer=layer, x=x, y=y, **table_options)
     if (above, below, values) != (None, None, None):
@@ -75,7 +78,9 @@ def read_rows(
     if isinstance(source, str | os.PathLike):
         if is_table(source):
             return read_points(source, x=x, y=y, crs=crs, **table_options)
-        return read_vectors(source, layer=layer, crs=crs)
+        features = read_vectors(source, layer=layer, crs=crs)
+        require_columns(features, x, y)
+        return features
     if isinstance(source, gpd.GeoSeries):
         source = gpd.GeoDataFrame(geometry=source.values)
     if not isinstance(source, gpd.GeoDataFrame):

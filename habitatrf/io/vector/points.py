@@ -13,6 +13,7 @@ from habitatrf.io.files import PathLike
 from habitatrf.io.formats import is_table
 from habitatrf.io.tabular.table_files import read_table
 from habitatrf.io.vector.vectors import read_vectors
+from habitatrf.tables.column_roles import require_columns
 from habitatrf.tables.columns import refuse_rows, source_of
 from habitatrf.tables.coordinates import positions
 from habitatrf.tables.table_options import TableOptions
@@ -51,6 +52,7 @@ def read_points(
     if is_table(path):
         return points_from_table(read_table(path, **table_options), x=x, y=y, crs=crs)
     features = read_vectors(path, layer=layer, crs=crs)
+    require_columns(features, x, y)
     shapes = features.geometry.to_numpy()
     vertices = shapely.get_num_coordinates(shapes)
     refuse_rows(features, vertices > 1, "not points. Give one point a row.")

@@ -17,7 +17,7 @@ from habitatrf.io.vector.points import points_from_table, read_points
 from habitatrf.options import FILTER, Column
 from habitatrf.study.settings.section import Count, Crs, InputPath, Length, OneOrMany, keys_of
 from habitatrf.tables.column_roles import require_columns
-from habitatrf.tables.columns import as_stated, catches, has_column, presences, presences_only
+from habitatrf.tables.columns import as_stated, catches, presences, presences_only
 from habitatrf.tables.filters import filter_rows
 from habitatrf.tables.sample_sets import Gathering, SampleSet
 from habitatrf.tables.species_choice import SpeciesChoice
@@ -136,8 +136,7 @@ class SampleSource(FileSource, CatchSource):
         if not is_table(self.path):
             return self.points()
         table = super().table()
-        for name in filter(None, (self.x, self.y)):
-            require_columns(table, *[name] if has_column(table, name) else name.split(","))
+        require_columns(table, self.x, self.y)
         return table
 
     def located(self, samples: pd.DataFrame) -> gpd.GeoDataFrame:

@@ -47,6 +47,7 @@ def estimate_survey(
     """Write the estimate of each species. `structures` counts them by stratum and size."""
     strata_map = StrataMap.open(source.path) if is_raster(source.path) else None
     strata = filter_rows(strata_map.table if strata_map else source.table(), settings.strata_where)
+    require_columns(strata, *settings.structures_by * len(settings.given("structures_by")))
     samples = read_counts(settings)
     placed = PlacedSamples.on(strata_map, settings, samples, settings.drop_outside)
     options = settings.arguments_for(estimate_total)

@@ -25,6 +25,7 @@ from habitatrf.tables.columns import (
     refuse_rows,
     source_of,
 )
+from habitatrf.tables.sample_checks import check_samples
 
 FROM_PROBABILITY, FROM_PILOT = "predicted probability", "pilot counts"
 
@@ -64,6 +65,7 @@ def expectations(
     kind, size = known["kind"].iloc[0], known["column"].iloc[0]
     sample_size = float(kind == STRUCTURES)
     if pilot is not None:
+        check_samples(pilot, (species or [columns.count])[0], [columns.effort])
         efforts, sample_size = _efforts(pilot, columns, kind, size)
         own = filled_labels(pilot, "stratum", known["stratum"])
         places = find_strata(pilot, pd.Series("", pilot.index, dtype=object), own, known)

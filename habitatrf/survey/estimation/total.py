@@ -15,7 +15,9 @@ from habitatrf.survey.fields import join_labels, optional_amounts, optional_labe
 from habitatrf.survey.measures import AREA, BARE_AREA, LENGTH, STRUCTURES
 from habitatrf.survey.sample_table import EXCLUDED_AREA, SampleColumns, find_strata, read_samples
 from habitatrf.survey.strata_table import EXCLUDED, read_strata, with_options
+from habitatrf.tables.column_roles import require_columns
 from habitatrf.tables.columns import filled_labels, has_column, plain_label, source_of
+from habitatrf.tables.sample_checks import check_samples
 
 _KIND_WORDS = {AREA: "km²", BARE_AREA: "units of area", LENGTH: "km", STRUCTURES: "structures"}
 
@@ -113,6 +115,9 @@ def estimate_total(
     year = year or _default_year(tables, strata)
     by_year = year if year and has_column(strata, year) else None
     known, groups = read_strata(strata, keys, by_year, size, size_unit)
+    for table in tables:
+        check_samples(table, count, [*keys, year, block, effort])
+        require_columns(table, None if block == "block" else block)
     years = [_years(table, year, known) for table in tables]
     if year:
         known, groups = _for_each_year(known, groups, pd.concat(years))
