@@ -1,10 +1,11 @@
 # Every target sets up what it needs, in .venv.
 PYTHON ?= python3
 VENV ?= .venv
+OLDEST ?= build/oldest
 BIN = $(VENV)/bin
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-.PHONY: demo test test-wheel lint docs benchmark pin
+.PHONY: demo test test-wheel test-oldest lint docs benchmark pin
 
 demo: $(VENV)/.installed
 	$(BIN)/habitatrf demo demo
@@ -14,6 +15,10 @@ test: $(VENV)/.installed-dev
 
 test-wheel: $(VENV)/.installed-dev
 	$(BIN)/python -m tools.try_wheel
+
+# The caches are its own, because another numba would overwrite the usual ones.
+test-oldest: $(OLDEST)/.installed
+	NUMBA_CACHE_DIR=$(abspath $(OLDEST))/kernels PATH=$(abspath $(OLDEST))/bin:"$$PATH" python $(PYTEST)
 
 lint: $(VENV)/.installed-dev
 	$(BIN)/ruff check .
@@ -34,6 +39,13 @@ benchmark: $(VENV)/.installed-benchmarks
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "habitatrf needs Python 3.11 or later: try make PYTHON=python3.12")'
 	$(PYTHON) -m venv $(VENV)
+
+# Each direct dependency at the lowest version that we claim. Python 3.11 has wheels for them all.
+$(OLDEST)/.installed: pyproject.toml
+	$(PYTHON) -m venv $(OLDEST)
+	sed -n '/^dependencies/,/^]/s/^  "\(.*\)>=\(.*\)",.*/\1==\2/p' $< > $(OLDEST)/lowest.txt
+	$(OLDEST)/bin/pip install -q --prefer-binary -r $(OLDEST)/lowest.txt -e '.[test]'
+	@touch $@
 
 $(VENV)/.installed: pyproject.toml | $(BIN)/pip
 	$(BIN)/pip install -q -e .

@@ -1,5 +1,6 @@
 """The command line: parse, call, print. Only the command that was typed is imported."""
 
+import io
 import sys
 from collections.abc import Collection
 from importlib import import_module
@@ -73,6 +74,9 @@ def __getattr__(name: str) -> typer.Typer:
 
 
 def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):  # on Windows, a log has a narrow code page
+            stream.reconfigure(errors="backslashreplace")
     build_app([word for word in sys.argv[1:] if not word.startswith("-")][:1])(
         prog_name="habitatrf"
     )

@@ -22,6 +22,7 @@ from habitatrf.io.files import read_json, replacing, require_replaceable, write_
 from habitatrf.io.raster.geotiff import write_geotiff
 from habitatrf.io.tabular.table_files import write_table
 from habitatrf.io.vector.shoreline import DATA
+from habitatrf.io.vector.vectors import write_vectors
 from habitatrf.progress import progress_bar, show_progress
 from habitatrf.study.layers import build_layers
 from habitatrf.study.settings.loading import load_study
@@ -102,7 +103,7 @@ def _simulate(data: Path, study_text: str, samples: int, seed: int) -> None:
         ),
     }
     for name, features in vectors.items():
-        features.to_file(data / f"{name}.gpkg")
+        write_vectors(features, data / f"{name}.gpkg")
     write_table(structures, data / "structures.csv")
     write_geotiff(sea.relief(), data / "relief.tif")
     write_geotiff(sea.catch_rate(), data / "catch_rate.tif")

@@ -5,7 +5,6 @@ import hashlib
 import json
 import math
 import os
-import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -13,6 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from habitatrf.errors import InputError, suggest
+from habitatrf.io.moving import move, move_all, remove, require_free
 from habitatrf.io.text import decode_text
 
 PathLike = str | os.PathLike[str]
@@ -31,15 +31,16 @@ def existing(path: PathLike) -> Path:
 
 def expand(path: Path) -> list[Path]:
     """The files that a pattern such as "hycom/*.nc" stands for, in order."""
-    matches = [] if path.exists() else sorted(glob.glob(str(path)))  # noqa: PTH207
-    return [Path(match) for match in matches] or [existing(path)]
+    matches = [Path()]
+    for part in path.parts:  # a name that exists is no pattern, though it be "survey [2024]"
+        matches = [match for folder in matches for match in _matching(folder, part)]
+    return sorted(matches, key=str) or [existing(path)]
 
 
-def remove(path: Path) -> None:
-    if path.is_dir() and not path.is_symlink():
-        shutil.rmtree(path)
-    else:
-        path.unlink(missing_ok=True)
+def _matching(folder: Path, pattern: str) -> list[Path]:
+    if (folder / pattern).exists():
+        return [folder / pattern]
+    return [folder / name for name in glob.glob(pattern, root_dir=folder)]  # noqa: PTH207
 
 
 @contextmanager
@@ -59,11 +60,12 @@ def replacing(path: PathLike) -> Iterator[Path]:
     path = Path(path).expanduser().absolute()
     with scratch_beside(path) as new, scratch_beside(path) as old:
         yield new
-        if path.is_dir():
-            if not new.is_dir():
-                raise InputError(f"{path} is a folder. Give the name of a file to write.")
-            path.rename(old)
-        new.replace(path)
+        if not path.is_dir():
+            move(new, path)
+        elif new.is_dir():
+            move_all({path: old, new: path})
+        else:
+            raise InputError(f"{path} is a folder. Give the name of a file to write.")
 
 
 def size_of(path: Path) -> int:
@@ -91,12 +93,13 @@ def writing_into(folder: PathLike, command: str) -> Iterator[Path]:
     if folder.is_file():
         raise InputError(f"{folder} is a file. Give `out` a folder.")
     record, existed = folder / f".habitatrf-{command}.json", folder.exists()
+    ours = dict(read_json(record)) if record.exists() else {}
+    require_free(folder / name for name in ours)  # before the work, which would be lost
     try:
-        with scratch_beside(record) as scratch:
+        with scratch_beside(record) as scratch, scratch_beside(record) as old:
             scratch.mkdir()
             yield scratch
             names = sorted(entry.name for entry in scratch.iterdir())
-            ours = dict(read_json(record)) if record.exists() else {}
             # A table that the user has filled in is no longer ours to replace.
             ours = {
                 name: mark for name, mark in ours.items() if not was_edited(folder / name, mark)
@@ -106,12 +109,13 @@ def writing_into(folder: PathLike, command: str) -> Iterator[Path]:
                     f"{folder / taken[0]} is not from `habitatrf {command}`, or was edited. Move "
                     "it, or choose another `out`."
                 )
-            stamps = {name: stamp(scratch / name) for name in names}
-            for entry in [entry for entry in folder.iterdir() if entry.name in ours]:
-                remove(entry)
-            write_json(record, stamps)
-            for name in names:
-                (scratch / name).rename(folder / name)
+            write_json(scratch / record.name, {name: stamp(scratch / name) for name in names})
+            old.mkdir()
+            earlier = [entry for entry in folder.iterdir() if entry.name in ours]
+            move_all(
+                {entry: old / entry.name for entry in earlier + [record] * record.exists()}
+                | {scratch / name: folder / name for name in (record.name, *names)}
+            )
     finally:
         if not existed and folder.is_dir() and not any(folder.iterdir()):
             folder.rmdir()

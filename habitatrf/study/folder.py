@@ -11,7 +11,8 @@ from typing import Any
 from filelock import FileLock, Timeout
 
 from habitatrf.errors import InputError, warn
-from habitatrf.io.files import PARTIAL, remove, require_version, stamp, was_edited, write_json
+from habitatrf.io.files import PARTIAL, require_version, stamp, was_edited, write_json
+from habitatrf.io.moving import move, move_all, remove
 from habitatrf.study.stage import WORK, Stage
 
 FORMAT_VERSION = 1
@@ -110,12 +111,15 @@ class RunFolder:
         for name, written in (record.stamps if record else {}).items():
             if name in stage.outputs and was_edited(self.path / name, written):
                 self._set_aside(self.path / name)
-        self._record_path(stage).unlink(missing_ok=True)
-        for name in (*stage.outputs, SUMMARY):
-            if (self.path / name).exists():
-                self.outdated.mkdir(parents=True, exist_ok=True)
-                remove(self.outdated / name)
-                (self.path / name).rename(self.outdated / name)
+        # The record goes first; and it comes back, with the rest, if one of them is locked.
+        names = (*stage.outputs, SUMMARY)
+        paths = filter(Path.exists, (self._record_path(stage), *(self.path / n for n in names)))
+        targets = {path: self.outdated / path.name for path in paths}
+        for target in targets.values():
+            self.outdated.mkdir(parents=True, exist_ok=True)
+            remove(target)
+        move_all(targets)
+        remove(self.outdated / self._record_path(stage).name)
 
     def retire(self, stages: Iterable[Stage]) -> None:
         """Remove what these stages once wrote here."""
@@ -125,7 +129,7 @@ class RunFolder:
 
     def _set_aside(self, path: Path) -> None:
         names = (path.with_stem(f"{path.stem}_edited_{number}") for number in count(1))
-        kept = path.rename(next(name for name in names if not name.exists()))
+        move(path, kept := next(name for name in names if not name.exists()))
         warn(f"{path.name} was edited after a run wrote it. Your version is kept as {kept.name}.")
 
     def forget_outdated(self, stage: Stage) -> None:

@@ -9,6 +9,7 @@ from typing import Any, get_type_hints
 
 from habitatrf.errors import InputError, Messages, collect_messages, require_choice, warn
 from habitatrf.io.files import PathLike, write_json
+from habitatrf.io.moving import require_free
 from habitatrf.progress import announce
 from habitatrf.report.chapters.provenance import versions
 from habitatrf.report.chapters.species_chapter import species_lines
@@ -210,6 +211,7 @@ class Runner:
                 stage.wanted() or any(own in outdated for own in self._earlier(stage, stage.needs))
             ):
                 outdated[stage] = None
+        require_free(own.run.folder / name for own in outdated for name in (*own.outputs, SUMMARY))
         for stage in reversed(outdated):
             RunFolder(stage.run.folder).withdraw(stage)
         # The study may have had a single species before.

@@ -16,7 +16,8 @@ from habitatrf.covariates.observations import DataSet
 from habitatrf.covariates.structures import MergedStructures
 from habitatrf.errors import Messages
 from habitatrf.frame import Frame
-from habitatrf.io.files import expand, remove
+from habitatrf.io.files import expand
+from habitatrf.io.moving import remove
 from habitatrf.io.store.checksums import Checksums
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import open_stack

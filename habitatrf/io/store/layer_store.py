@@ -22,7 +22,7 @@ from numcodecs import Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from habitatrf.errors import InputError
-from habitatrf.io.files import remove
+from habitatrf.io.moving import remove
 from habitatrf.io.store.arrays import write_arrays
 from habitatrf.tasks import Job, run_jobs
 

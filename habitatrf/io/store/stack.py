@@ -15,12 +15,12 @@ from habitatrf.frame import Frame
 from habitatrf.io.files import (
     PathLike,
     existing,
-    remove,
     replacing,
     require_replaceable,
     require_version,
     scratch_beside,
 )
+from habitatrf.io.moving import move, remove
 from habitatrf.io.store.arrays import read_arrays
 from habitatrf.io.store.layer_store import OVERVIEW, LayerStore, open_layer
 
@@ -120,7 +120,7 @@ def assemble_stack(store: LayerStore, keys: Mapping[str, str], frame: Frame, fol
     with _quiet_zarr():
         coordinates.to_zarr(folder, mode="w", zarr_format=3, consolidated=False)
         for name, key in keys.items():
-            (store.folder / key).rename(folder / name)
+            move(store.folder / key, folder / name)
         zarr.consolidate_metadata(folder)
 
 
@@ -134,7 +134,7 @@ def dismantle_stack(folder: Path, store: LayerStore) -> None:
         except (OSError, ValueError):
             continue
         if key.isalnum() and not (store.folder / key).exists():
-            layer.rename(store.folder / key)
+            move(layer, store.folder / key)
     remove(folder)
 
 

@@ -192,8 +192,10 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
     for name in safe.columns:
         if not pd.api.types.is_numeric_dtype(safe[name]):
             safe[name] = safe[name].astype(object).map(_as_text)
+    text = safe.to_csv(index=False, lineterminator="\n")
     with replacing(path) as temporary:
-        safe.to_csv(temporary, index=False, lineterminator="\n")
+        # Excel takes a file for UTF-8 only if it starts with the mark. ASCII needs none.
+        temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
 def read_own_table(path: PathLike) -> pd.DataFrame:

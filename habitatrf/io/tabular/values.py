@@ -13,7 +13,7 @@ from habitatrf.tables.parsing.missing import BLANKS, NO_VALUE, NUMBER_CODES
 from habitatrf.tables.parsing.numbers import Readings, parse_number, read_numbers, settle
 
 # Leading zeros, more digits than a float holds, or a code such as 12E3.
-_IDENTIFIER = r"0[0-9]+|[0-9]{16,}|[0-9]+E[0-9]+"
+_IDENTIFIER = r"(?:0[0-9]+|[0-9]{16,}|[0-9]+E[0-9]+)"  # pandas before 2.3.3 needs the group
 _DAY = (
     r"\d{4}[-/.]\d\d?[-/.]\d\d?|\d\d?[-.]\d\d?[-.]\d{4}|\d\d?/\d\d?/(\d\d){1,2}"
     r"|\d\d?[- ][A-Za-z]{3,9}[- ](\d\d){1,2}|[A-Za-z]{3,9}\.? \d\d?, \d{4}"

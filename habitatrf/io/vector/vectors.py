@@ -1,7 +1,13 @@
 """Vector files."""
 
-import errno
+import glob
+import io
+import re
+import shutil
+import tempfile
 import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +18,11 @@ import pyarrow as pa
 import pyogrio
 import shapely
 from pyogrio.errors import CRSError, DataLayerError, DataSourceError
+from pyogrio.util import vsi_path
 
 from habitatrf.errors import InputError, note, suggest, warn
 from habitatrf.frame import parse_crs
-from habitatrf.io.files import PathLike, existing, replacing, scratch_beside
+from habitatrf.io.files import PathLike, existing, replacing
 from habitatrf.io.formats import PARQUET_SUFFIXES, vector_members
 from habitatrf.io.size_limits import require_within_limit
 from habitatrf.tables.columns import name_rows, source_of
@@ -35,8 +42,11 @@ def read_vectors(path: PathLike, *, layer: str | None = None, crs: Any = None) -
     try:
         with warnings.catch_warnings(record=True) as remarks:
             warnings.simplefilter("always")
-            is_parquet = path.suffix.lower() in PARQUET_SUFFIXES
-            features = gpd.read_parquet(path) if is_parquet else _read_layer(path, layer)
+            if path.suffix.lower() in PARQUET_SUFFIXES:
+                features = gpd.read_parquet(path)
+            else:
+                with _as_pyogrio_takes_them(_places_in(path)) as places:
+                    features = _read_layer(path, places, layer)
     except InputError:
         raise
     except (*_FAILURES, ValueError) as error:
@@ -62,23 +72,31 @@ def read_vectors(path: PathLike, *, layer: str | None = None, crs: Any = None) -
 
 def write_vectors(features: gpd.GeoDataFrame, path: Path) -> None:
     """Write a GeoPackage, with one layer named after it."""
-    with replacing(path) as temporary, scratch_beside(path) as scratch:
-        scratch.mkdir()  # GDAL goes by the name's ending, which a temporary name lacks
-        try:
-            features.to_file(scratch / path.name, layer=path.stem)
-        except (DataSourceError, DataLayerError) as error:
-            raise OSError(errno.EIO, f"cannot write ({error})", str(path)) from None
-        (scratch / path.name).rename(temporary)
+    content = io.BytesIO()  # pyogrio would take a folder with ! in its name for an archive
+    features.to_file(content, driver="GPKG", layer=path.stem)
+    with replacing(path) as temporary:
+        temporary.write_bytes(content.getbuffer())
 
 
-def _read_layer(path: Path, layer: str | None) -> pd.DataFrame:
-    places = _places_in(path)
-    layers = [
+def layer_names(path: Path) -> list[str]:
+    """Those among which `read_vectors` needs a choice."""
+    if path.suffix.lower() in (*PARQUET_SUFFIXES, ".kml", ".kmz"):
+        return []
+    with _as_pyogrio_takes_them(_places_in(path)) as places:
+        return [name for _, name in _layers_in(places)]
+
+
+def _layers_in(places: list[str]) -> list[tuple[str, str]]:
+    return [
         (place, str(name))
         for place in places
         for name, kind in pyogrio.list_layers(place)
         if kind is not None
     ]
+
+
+def _read_layer(path: Path, places: list[str], layer: str | None) -> pd.DataFrame:
+    layers = _layers_in(places)
     chosen = [
         (place, name)
         for place, name in layers
@@ -106,6 +124,21 @@ def _places_in(path: Path) -> list[str]:
         if path.stat().st_size < declared:  # GDAL would give the lost features no geometry
             raise InputError(f"{path} is cut short. Fetch it again.")
     return [str(path)]
+
+
+@contextmanager
+def _as_pyogrio_takes_them(places: list[str]) -> Iterator[list[str]]:
+    """pyogrio reads a path as a URL, in which ! ends an archive. Such a file is copied first."""
+    if all(vsi_path(place) == place for place in places):
+        yield places
+        return
+    path = Path(places[0])
+    with tempfile.TemporaryDirectory() as folder:
+        copy = Path(folder, re.sub("[!;?]", "_", path.name))
+        for own in path.parent.glob(f"{glob.escape(path.stem)}.*"):  # a shapefile is several
+            duplicate = shutil.copytree if own.is_dir() else shutil.copyfile
+            duplicate(own, copy.with_name(copy.stem + own.name.removeprefix(path.stem)))
+        yield [str(copy)]
 
 
 def usable_features(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:

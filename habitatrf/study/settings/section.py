@@ -1,6 +1,8 @@
 """What every section of a study file shares."""
 
+import json
 import operator
+import re
 from collections.abc import Callable, Collection, Sequence
 from functools import reduce
 from pathlib import Path
@@ -51,6 +53,11 @@ class Section(BaseModel):
 
 
 def _beside_study(path: Path, info: ValidationInfo) -> Path:
+    if escape := re.search(r"[\b\t\n\f\r]", str(path)):
+        raise ValueError(
+            f"between double quotes, {json.dumps(escape[0])[1:-1]} is a control character, and no "
+            "folder's end. Write paths with / rather than \\."
+        )
     path = Path(str(path).replace("\\", "/"))  # a study written on Windows runs anywhere
     return Path((info.context or {}).get("folder", ".")) / path.expanduser()
 

@@ -1,0 +1,205 @@
+"""What Windows and macOS do differently, imitated here. No test runs on them."""
+
+import contextlib
+import csv
+import errno
+import os
+import shutil
+import subprocess
+import sys
+import tomllib
+from pathlib import Path
+
+import geopandas as gpd
+import pandas as pd
+import pyarrow.csv
+import pyogrio
+import pytest
+import shapely
+from outputs import digests
+from packaging.requirements import Requirement
+from small_study import write_small_study
+
+import habitatrf as hrf
+from habitatrf.io import files, moving
+from habitatrf.io.tabular.table_files import read_own_table, write_table
+
+pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+DESCRIPTORS = Path("/proc/self/fd")
+ODD = "Fish! [2024] #1; 100% é"
+
+
+@pytest.fixture
+def windows(monkeypatch):
+    """What this process has open cannot be renamed, replaced or removed, nor can its folder."""
+    if not DESCRIPTORS.is_dir():
+        pytest.skip("needs Linux's list of open files")
+
+    def open_files():
+        for descriptor in list(DESCRIPTORS.iterdir()):
+            with contextlib.suppress(OSError):
+                yield descriptor.readlink()
+
+    def guarded(action):
+        def call(*paths):
+            places = [Path(path).resolve() for path in paths]
+            if any(held.is_relative_to(place) for held in open_files() for place in places):
+                raise PermissionError(errno.EACCES, "used by another process", str(paths[0]))
+            if action.__name__ == "rename" and places[1] != places[0] and places[1].exists():
+                raise FileExistsError(errno.EEXIST, "exists", str(paths[1]))
+            return action(*paths)
+
+        return call
+
+    for name in ("rename", "replace", "unlink", "remove"):
+        monkeypatch.setattr(os, name, guarded(getattr(os, name)))
+    monkeypatch.setattr(shutil, "_use_fd_functions", False)
+    monkeypatch.setattr(moving, "_PAUSES", (0,))
+
+
+@pytest.fixture
+def survey(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    Path("s.csv").write_text("stratum,count,area\nOʻahu,1,1\nOʻahu,3,1\n", encoding="utf-8")
+    Path("a.csv").write_text("stratum,area\nOʻahu,100\n", encoding="utf-8")
+    return "estimate", "s.csv", "a.csv"
+
+
+def contents(folder):
+    found = (path for path in Path(folder).rglob("*") if path.stem not in ("lock", "checksums"))
+    return {path: path.read_bytes() for path in found if path.is_file()}
+
+
+def test_the_demo_is_written_and_written_again(cli, windows, tmp_path):
+    small = ("--resolution", "30min", "--samples", 300, "--no-run")
+    cli("demo", tmp_path / ODD, *small)
+    cli("check", tmp_path / ODD / "study.toml", "--set", "design.sites=20")
+    cli("demo", tmp_path / ODD, *small, "--seed", 2)
+    assert {path.name for path in (tmp_path / ODD).iterdir()} == {"data", "study.toml"}
+
+
+def test_a_raster_that_was_read_can_be_replaced(windows, tmp_path):
+    frame, path = hrf.Frame.from_bounds((0, 0, 2, 1), 1), tmp_path / "a.tif"
+    hrf.write_geotiff(frame.wrap([[1.0, 2.0]]), path)
+    layer = hrf.resample(frame, path)
+    hrf.write_geotiff(layer * 2, path)
+    assert hrf.resample(frame, path).values.tolist() == [[2, 4]]
+
+
+def test_a_study_changes_nothing_while_a_result_is_open(cli, windows, study):
+    results, sites = study.parent / "results", study.parent / "results/sites.csv"
+    cli("design", study, "--sites", 40)
+    sites.write_text(edited := sites.read_text().replace("site,", "my site,", 1))
+    before = contents(results)
+    for name in ("sites.csv", "metrics.csv", "strata.tif", "summary.json"):
+        with (results / name).open():
+            said = cli("design", study, "--sites", 50, "--set", "seed=9", status=2)
+        assert name in said and "Close it" in said and contents(results) == before
+    assert "sites_edited_1.csv" in cli("design", study, "--sites", 50, "--set", "seed=9")
+    assert (results / "sites_edited_1.csv").read_text() == edited
+    assert (pd.read_csv(sites)["role"] == "primary").sum() == 50
+
+
+def test_a_command_changes_nothing_while_a_result_is_open(cli, windows, survey):
+    cli(*survey)
+    before = contents("estimate")
+    with Path("estimate/estimate_by_stratum.csv").open():
+        said = cli(*survey, "--calibration", "*=2,0", status=2)
+    assert "estimate_by_stratum.csv" in said and contents("estimate") == before
+    cli(*survey, "--calibration", "*=2,0")
+    assert pd.read_csv("estimate/estimate.csv")["total"].iloc[-1] == 400
+
+
+@pytest.mark.parametrize("name", ["a.csv", "b.csv", "c.csv"])
+def test_a_result_that_is_opened_during_the_work_stays_with_the_others(windows, tmp_path, name):
+    def write(text, meanwhile):
+        with files.writing_into(tmp_path, "index") as folder:
+            for own in "abc":
+                (folder / f"{own}.csv").write_text(text)
+            meanwhile()
+
+    write("old", lambda: None)
+    before = contents(tmp_path)
+    with contextlib.ExitStack() as excel, pytest.raises(PermissionError, match=name):
+        write("new", lambda: excel.enter_context((tmp_path / name).open()))
+    assert contents(tmp_path) == before
+
+
+def test_a_brief_lock_is_waited_out(windows, tmp_path, monkeypatch):
+    files.write_text(path := tmp_path / "a.txt", "old")
+    with path.open() as scanner:
+        monkeypatch.setattr(moving, "_PAUSES", (0.001,))
+        monkeypatch.setattr(moving.time, "sleep", lambda seconds: seconds and scanner.close())
+        files.write_text(path, "new")
+    assert path.read_text() == "new"
+
+
+def test_a_log_in_a_narrow_code_page_gets_everything(survey):
+    environment = os.environ | {"PYTHONIOENCODING": "cp437"}
+    command = [sys.executable, "-m", "habitatrf", *survey, "--by", "stratum"]
+    ran = subprocess.run(command, capture_output=True, env=environment, check=True)
+    assert rb"O\u02bbahu" in ran.stdout and b"Results" in ran.stdout
+
+
+@pytest.mark.parametrize("path", [r"data\relief.tif", r"data\new.tif", r"C:\Users\depth.tif"])
+def test_a_backslash_in_a_path_is_explained(cli, study, path):
+    study.write_text(study.read_text().replace("depth.tif", path))
+    assert "with / rather than \\" in cli("check", study, status=2)
+
+
+def test_a_folders_name_is_no_pattern_and_no_url(cli, study, tmp_path):
+    odd = write_small_study(tmp_path / "new").parent.rename(tmp_path / ODD) / "study.toml"
+    odd.write_text(odd.read_text().replace("ocean.nc", "oce*.nc"))
+    for own in (study, odd):
+        cli("design", own, "--sites", 40)
+    plain, found = (digests(own.parent / "results") for own in (study, odd))
+    assert {**found, "summary.json": ""} == {**plain, "summary.json": ""}
+    sites = hrf.read_points(odd.parent / "results/sites.gpkg")
+    assert sites["site"].tolist() == pd.read_csv(odd.parent / "results/sites.csv")["site"].tolist()
+
+
+@pytest.mark.parametrize("name", ["reefs.shp", "reefs.gdb", "reefs.gpkg", "reefs.shp.zip"])
+def test_vector_files_are_read_under_any_name(tmp_path, name):
+    (tmp_path / "plain").mkdir()
+    reefs = gpd.GeoDataFrame({"tonnes": [3.5]}, geometry=[shapely.Point(1, 2)], crs=4326)
+    reefs.to_file(tmp_path / "plain" / name)
+    folder = (tmp_path / "plain").rename(tmp_path / ODD)
+    for path in list(folder.iterdir()):
+        path.rename(folder / path.name.replace("reefs", "[new]!"))
+    found = hrf.read_points(folder / name.replace("reefs", "[new]!"))
+    assert (found["tonnes"].tolist(), found.crs) == ([3.5], reefs.crs)
+
+
+def test_patterns_work_within_any_folder(tmp_path):
+    for name in ("a/[1]/x1.nc", "a/[1]/._x1.nc", "b/[1]/x2.nc", "b/1/x3.nc", "b/[1]/y.nc"):
+        (tmp_path / ODD / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / ODD / name).touch()
+    assert [path.name for path in files.expand(tmp_path / ODD / "*/[1]/*[0-9].nc")] == [
+        "x1.nc",
+        "x2.nc",
+    ]
+
+
+@pytest.mark.parametrize(("name", "label"), [("stratum", "Oʻahu"), ("région", "west")])
+def test_a_csv_beyond_ascii_tells_excel_its_encoding(tmp_path, name, label):
+    write_table(pd.DataFrame({name: [label], "n": [1]}), path := tmp_path / "a.csv")
+    assert path.read_bytes().startswith(b"\xef\xbb\xbf")
+    for read in (pd.read_csv, read_own_table, hrf.read_table, pyogrio.read_dataframe):
+        assert read(path)[name].tolist() == [label]
+    assert pyarrow.csv.read_csv(path).column_names == [name, "n"]
+
+
+def test_a_csv_in_ascii_has_no_mark(tmp_path):
+    write_table(pd.DataFrame({"stratum": ["west"]}), tmp_path / "a.csv")
+    with (tmp_path / "a.csv").open(encoding="ascii") as file:
+        assert list(csv.DictReader(file)) == [{"stratum": "west"}]
+
+
+@pytest.mark.parametrize(("machine", "newer"), [("x86_64", False), ("arm64", True)])
+def test_an_intel_mac_gets_a_numba_that_has_a_wheel(machine, newer):
+    project = tomllib.loads((Path(__file__).parents[1] / "pyproject.toml").read_text())["project"]
+    mac = {"sys_platform": "darwin", "platform_machine": machine}
+    needs = [own for own in map(Requirement, project["dependencies"]) if own.name == "numba"]
+    ranges = [own.specifier for own in needs if not own.marker or own.marker.evaluate(mac)]
+    assert all("0.62.1" in own for own in ranges)
+    assert all("0.63.0" in own for own in ranges) == newer
