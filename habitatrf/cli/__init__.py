@@ -23,6 +23,7 @@ COMMANDS = {
     "predict": ("study_commands", f"Map the probability.{_EARLIER}"),
     "strata": ("study_commands", f"Cut the map into classes and strata.{_EARLIER}"),
     "report": ("study_commands", f"Explain the model, and write report.html.{_EARLIER}"),
+    "backtest": ("backtest_command", "Count the sites that each design would have needed."),
     "design": ("design_command", "Allocate survey sites to the strata, and draw them."),
     "estimate": (
         "estimate_command",

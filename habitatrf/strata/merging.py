@@ -5,13 +5,14 @@ import pandas as pd
 
 from habitatrf.errors import listing, note
 
+SITE_SHARE = "site_share"  # a column that only the strata of a plan have
 _FEWEST = 2
 
 
 def with_expectations(strata: pd.DataFrame, classes: pd.DataFrame) -> pd.DataFrame:
     """Each stratum takes its class's densities and sds, and its part of the class's sites."""
     own = classes.set_index("habitat").loc[strata["habitat"]].set_axis(strata.index)
-    shares = strata["area_km2"] * own["site_share"] / own["area_share"]
+    shares = strata["area_km2"] * own[SITE_SHARE] / own["area_share"]
     return strata.join(own.filter(regex="^(density|sd)")).assign(site_share=shares / shares.sum())
 
 
@@ -19,7 +20,7 @@ def merge_small(strata: pd.DataFrame, sites: int | None) -> tuple[pd.DataFrame, 
     """The merged strata, and the code of the one that each of the old is in."""
     density = strata.filter(regex="^density").to_numpy()
     areas, cells = strata["area_km2"].to_numpy(), strata["cells"].to_numpy()
-    shares, relative = strata["site_share"].to_numpy(), density / (areas @ density + 1e-300)
+    shares, relative = strata[SITE_SHARE].to_numpy(), density / (areas @ density + 1e-300)
     groups: list[list[int]] = []
     for places in strata.groupby(["region", "depth"], sort=False).indices.values():
         own = [[place] for place in places]
@@ -37,7 +38,7 @@ def merge_small(strata: pd.DataFrame, sites: int | None) -> tuple[pd.DataFrame, 
     codes = np.empty(len(strata), int)
     for number, at in enumerate(groups):
         codes[at] = table["code"][number]
-    return table.drop(columns="site_share").reset_index(drop=True), codes
+    return table.reset_index(drop=True), codes
 
 
 def _joined(rows: pd.DataFrame) -> dict[str, object]:
@@ -50,4 +51,4 @@ def _joined(rows: pd.DataFrame) -> dict[str, object]:
     for name in rows.filter(regex="^density"):
         sd, row[name] = "sd" + name.removeprefix("density"), np.average(rows[name], weights=shares)
         row[sd] = np.average(rows[sd] ** 2 + (rows[name] - row[name]) ** 2, weights=shares) ** 0.5
-    return row | {"cells": rows["cells"].sum(), "area_km2": shares.sum()}
+    return row | {name: rows[name].sum() for name in ("cells", "area_km2", SITE_SHARE)}

@@ -75,8 +75,8 @@ class StrataPlan:
 
 
 def optimal_strata(
-    predicted: ArrayLike | pd.DataFrame,
-    observed: ArrayLike | pd.DataFrame,
+    predicted: ArrayLike | pd.DataFrame | Mapping[str, ArrayLike],
+    observed: ArrayLike | pd.DataFrame | Mapping[str, ArrayLike],
     n_classes: int | None = None,
     *,
     population: Any = None,
@@ -125,11 +125,14 @@ def optimal_strata(
         raise InputError(f"`n_classes` can be {MOST_CLASSES} at most.")
     population = predicted if population is None else population
     if species:
-        tables = pd.DataFrame(predicted), pd.DataFrame(observed)
-        rule, areas, density, sd = shared_classes(*tables, population, n_classes, target_cv, seed)
+        rule, areas, density, sd = shared_classes(
+            predicted, observed, population, n_classes, target_cv, seed
+        )
         plan = StrataPlan((), areas, density, sd, safe_shares(areas * rule.spreads, areas), rule)
     else:
-        plan = _cut(VarianceLaw.fit(predicted, observed), population, n_classes)
+        plan = _cut(
+            VarianceLaw.fit(np.asarray(predicted), np.asarray(observed)), population, n_classes
+        )
     if (found := len(plan.shares)) < 2:
         raise InputError("The map is nearly the same everywhere, or empty, so it gives no classes.")
     if found < n_classes:

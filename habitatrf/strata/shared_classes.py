@@ -9,7 +9,6 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import xarray as xr
 from sklearn.cluster import kmeans_plusplus
 
@@ -52,15 +51,15 @@ class SharedClasses:
 
 
 def shared_classes(
-    predicted: pd.DataFrame,
-    observed: pd.DataFrame,
+    predicted: Any,
+    observed: Any,
     population: Any,
     n_classes: int,
     target_cv: Mapping[str, float] | None,
     seed: int,
 ) -> tuple[SharedClasses, np.ndarray, np.ndarray, np.ndarray]:
     """The rule, and each class's share of the area, densities and sds."""
-    species = list(predicted.columns)
+    species = list(predicted)
     for what, names in (("`observed`", observed), ("`target_cv`", target_cv or species)):
         if lacking := [name for name in species if name not in names]:
             raise InputError(f"{what} lacks {listing(lacking)}. Give it for every species.")

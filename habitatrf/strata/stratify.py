@@ -269,7 +269,7 @@ def _colours(table: pd.DataFrame) -> dict[int, str]:
             np.frombuffer(bytes.fromhex(own[1:]), "u1") for own in class_colours(len(habitats))
         )
         looks = dict(zip(habitats, (colorsys.rgb_to_hls(*own / 255) for own in plain), strict=True))
-    darkest = 0.2 if len(habitats) <= 3 else 0.1
+    darkest = 0.2 if len(habitats) <= 3 else 0  # more classes need the shades for themselves
     colours = {}
     for code, habitat, band, region in zip(
         table["code"], table["habitat"], bands, regions, strict=True

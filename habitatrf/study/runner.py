@@ -19,7 +19,7 @@ from habitatrf.study.folder import FORMAT_VERSION, SUMMARY, Record, RunFolder
 from habitatrf.study.settings.loading import load_study
 from habitatrf.study.species_runs import concerning, split_by_species
 from habitatrf.study.stage import Run, Stage
-from habitatrf.study.stages import JOINT_STAGES, STAGES
+from habitatrf.study.stages import JOINT_STAGES, STAGES, stages_of
 
 
 @dataclass
@@ -110,7 +110,7 @@ class Runner:
             split_by_species(run)
         self.stages = [
             kind(own)
-            for kind in STAGES
+            for kind in stages_of(run.study)
             for own in ([run] if kind.shared else run.parts.values() or [run])
         ] + [kind(run) for kind in JOINT_STAGES if run.parts]
         for stage in self.stages:
@@ -271,11 +271,15 @@ class Runner:
         """A species' summary holds the stack's too, so that its folder reads like any run's."""
         records = {own: self.records[own] for own in self.stages if own in self.records}
 
-        def found(*runs: Run | None) -> dict[str, Any]:
-            parts = (record.summary for stage, record in records.items() if stage.run in runs)
+        def found(own: Run, shared: bool = False) -> dict[str, Any]:
+            parts = (
+                record.summary
+                for stage, record in records.items()
+                if stage.run is own or (shared and stage.shared)
+            )
             return {key: value for part in parts for key, value in part.items()}
 
-        summary = {"format_version": FORMAT_VERSION, **found(run, run.whole)}
+        summary = {"format_version": FORMAT_VERSION, **found(run, shared=True)}
         if run.parts:
             summary["species"] = {
                 name: {"folder": own.folder.relative_to(run.folder).as_posix(), **found(own)}

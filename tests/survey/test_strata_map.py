@@ -51,7 +51,7 @@ def test_structures_are_counted_by_region_and_size_and_samples_follow_them():
     assert moved["stratum"].tolist() == strata["stratum"].tolist()
 
 
-def test_sites_keep_out_of_excluded_ground_and_the_estimate_reports_it(tmp_path):
+def test_sites_keep_out_of_excluded_ground_and_the_estimate_reports_it(cli, tmp_path):
     frame = hrf.Frame.from_bounds((5e5, 0, 510_000, 10_000), 500, crs=32616)
     layer = frame.wrap(np.repeat([1, 2], 200).reshape(20, 20).astype("uint8"))
     hrf.write_geotiff(layer, tmp_path / "strata.tif")
@@ -69,5 +69,20 @@ def test_sites_keep_out_of_excluded_ground_and_the_estimate_reports_it(tmp_path)
     assert (estimate.total, estimate.left_out["area_km2"][0]) == pytest.approx((14e3, 30), rel=1e-3)
     with pytest.warns(hrf.HabitatWarning, match="were kept out of 30"):
         hrf.estimate_total(samples, strata_areas(tmp_path / "strata.tif"))
+    placed = samples.assign(count=sites.geometry.x // 1000 % 100)
+    placed.drop(columns="geometry").to_csv(tmp_path / "back.csv", index=False)
+    closed.to_file(tmp_path / "closed.gpkg")
+    flags = [
+        "--exclude",
+        tmp_path / "closed.gpkg",
+        "--variance",
+        "local",
+        "--out",
+        tmp_path / "out",
+    ]
+    cli("estimate", tmp_path / "back.csv", tmp_path / "strata.tif", *flags)
+    found = pd.read_csv(tmp_path / "out/estimate.csv").iloc[-1]
+    plain = hrf.estimate_total(placed, strata)
+    assert found["total"] == pytest.approx(plain.total) and found["se"] < 0.7 * plain.se
     with pytest.raises(hrf.InputError, match="covers all"):
         hrf.draw_sites(layer, 9, exclude=closed.buffer(1e5))

@@ -1,6 +1,7 @@
 """The strata, with which a study's page opens."""
 
 from pathlib import Path
+from typing import Any
 
 from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.report.figures.map_plots import map_axes, plot_strata
@@ -15,16 +16,25 @@ class StrataSummary(Summary):
     n_strata: int
     strata_area_km2: dict[str, float]  # by class, from the lowest
     mapped_area_km2: dict[str, float]
+    strata_sized_for: dict[str, Any] = {}  # the design's goal, by which small ones were merged
 
     def lines(self) -> Lines:
-        areas = ", ".join(f"{name} {_km2(area)}" for name, area in self.strata_area_km2.items())
+        if len(self.strata_area_km2) > 8:
+            return [("Strata", f"{self.n_strata}, from {len(self.strata_area_km2)} classes")]
+        areas = ", ".join(
+            f"{name}{':' * name[-1].isdigit()} {_km2(area)}"
+            for name, area in self.strata_area_km2.items()
+        )
         return [("Strata", f"{self.n_strata}, with km² of {areas}")]
 
     def facts(self) -> Lines:
-        area, high = sum(self.strata_area_km2.values()), self.strata_area_km2["high"]
+        area, (*_, (top, high)) = sum(self.strata_area_km2.values()), self.strata_area_km2.items()
         return [
             ("Strata", f"{self.n_strata}\n{_km2(area)} km² in all"),
-            ("High habitat", f"{_km2(high)} km²\n{high / area:.1%} of the strata"),
+            (
+                "High habitat" if top == "high" else "Richest class",
+                f"{_km2(high)} km²\n{high / area:.1%} of the strata",
+            ),
         ]
 
     def figures(self) -> Figures:
@@ -33,6 +43,11 @@ class StrataSummary(Summary):
     def chapter(self, folder: Path, facts: Lines) -> Chapter:
         table, classes = read_own_table(folder / STRATA_TABLE), list(self.strata_area_km2)
         areas = table.pivot_table("area_km2", "region", "habitat", "sum", sort=False)
+        if merged := sorted(set(areas) - set(classes)):
+            areas["merged classes"], classes = (
+                areas[merged].sum(axis=1),
+                [*classes, "merged classes"],
+            )
         areas = areas.reindex(columns=classes).fillna(0).assign(all=lambda own: own.sum(axis=1))
         if len(areas) > 1:
             areas.loc["All regions"] = areas.sum()

@@ -31,6 +31,7 @@ from habitatrf.report.figures.style import (
     literal,
     new_axes,
 )
+from habitatrf.strata.classes import CLASS_NAMES
 from habitatrf.strata.stratify import EVERYWHERE
 
 _MOST_POINTS, _MOST_KEYS = 30_000, 20
@@ -216,14 +217,7 @@ def plot_strata(path: PathLike, ax: Axes | None = None) -> Axes:
         The axes drawn on.
     """
     layer, table = _mapped_part(path), read_own_table(Path(path).with_suffix(".csv"))
-    top = table["depth"].str.extract(r"(-?[\d.]+)")[0].astype(float)
-    ordered = table.assign(rank=(table["code"] - 1) % 3, top=top).sort_values(
-        ["rank", "top", "code"]
-    )
-    names = {
-        row.code: row.habitat if row.depth == EVERYWHERE else f"{row.habitat}, {row.depth}"
-        for row in ordered.drop_duplicates(["habitat", "depth"]).itertuples()
-    }
+    names = _strata_keys(table)
     ax = _plot_codes(layer, _colours(path), names, ax, title="Habitat")
     if table["region"].nunique() > 1:
         _outline_regions(ax, layer, table)
@@ -296,6 +290,21 @@ def plot_samples(samples: pd.DataFrame, frame: Frame, ax: Axes | None = None) ->
         ax.scatter([], [], 25, colour, label=f"{label} ({own.sum():,})")
     add_legend(ax, loc="lower right", bbox_to_anchor=(1, 1), ncols=2)
     return _titled(ax, "Samples")
+
+
+def _strata_keys(table: pd.DataFrame) -> dict[int, str]:
+    """Three classes are shaded by depth. A merged stratum has its largest part's colour."""
+    apart = table[~table["habitat"].str.contains("+", regex=False)]
+    ranks = apart["habitat"].map(
+        lambda name: CLASS_NAMES.index(name) if name in CLASS_NAMES else int(name.split()[-1])
+    )
+    bands = apart["depth"].where(apart["habitat"].isin(CLASS_NAMES), EVERYWHERE)
+    top = bands.str.extract(r"(-?[\d.]+)")[0].astype(float)
+    ordered = apart.assign(rank=ranks, depth=bands, top=top).sort_values(["rank", "top", "code"])
+    return {
+        row.code: row.habitat if row.depth == EVERYWHERE else f"{row.habitat}, {row.depth}"
+        for row in ordered.drop_duplicates(["habitat", "depth"]).itertuples()
+    }
 
 
 def _titled(ax: Axes, title: str) -> Axes:

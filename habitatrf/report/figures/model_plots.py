@@ -21,7 +21,7 @@ from habitatrf.report.figures.style import (
     literal,
     style_chart,
 )
-from habitatrf.strata.classes import CLASS_COLOURS, CLASS_NAMES
+from habitatrf.strata.classes import CLASS_COLOURS, CLASS_NAMES, class_colours
 from habitatrf.strata.cutoffs import CutoffFit
 
 
@@ -62,7 +62,7 @@ def plot_roc(
             )
     ax.plot([0, 1], [0, 1], ":", color=MUTED, linewidth=0.8)
     ax.plot(*roc_curve(present, scores)[:2], color=BLUE, label=f"AUC {auc(scores, present):.3f}")
-    for cutoff, colour in zip(cutoffs, CLASS_COLOURS[1:], strict=False):
+    for cutoff, colour in zip(cutoffs, class_colours(len(cutoffs) + 1)[1:], strict=True):
         rates = [(scores[present == side] >= cutoff).mean() for side in (False, True)]
         ax.plot(
             *rates,

@@ -8,7 +8,7 @@ from habitatrf.covariates.background import BACKGROUND
 from habitatrf.covariates.observations import RECORD_COLUMNS
 from habitatrf.errors import require_choice, suggest
 from habitatrf.io.store.stack import DOMAIN, check_layer_name
-from habitatrf.strata.classes import check_cutoffs
+from habitatrf.strata.classes import MOST_CLASSES, check_cutoffs
 from habitatrf.strata.cutoffs import CALIBRATED_RULES
 from habitatrf.strata.stratify import band_names
 from habitatrf.strata.thresholds import DESIGN_RULES
@@ -29,9 +29,14 @@ from habitatrf.study.settings.sources import (
     require_distinct_labels,
 )
 from habitatrf.study.settings.structure_settings import StructureSettings
-from habitatrf.study.settings.survey_settings import DesignSettings, EstimateSettings
+from habitatrf.study.settings.survey_settings import (
+    BacktestSettings,
+    DesignSettings,
+    EstimateSettings,
+)
 
 FORMAT_VERSION = 1
+OPTIMAL = "optimal"
 _RESERVED = (DOMAIN, "fold", "probability", *RECORD_COLUMNS)
 
 
@@ -63,20 +68,27 @@ class Cutoffs(SampleSource):
     bins: Literal["log", "raw"] = "log"
     """Class the counts by their logarithms, or as they are."""
     rule: str | None = None
-    """With counts, crossing (the default) or intercept; without, nested (the default) or mirror."""
-    values: tuple[float, float] | None = None
+    """With counts, crossing (the default) or intercept; without, nested (the default) or mirror.
+    Either way, optimal: the classes that need the fewest sites."""
+    n_classes: Annotated[Whole, Field(ge=2, le=MOST_CLASSES)] | None = None
+    """Under the rule optimal: 8, or for strata that species share 6 a species, up to 60."""
+    values: tuple[float, ...] | None = None
     """Fixed cutoffs, such as [0.23, 0.77]."""
 
     @model_validator(mode="after")
     def _one_way(self) -> Self:
         if self.values:
-            check_cutoffs(self.values)
+            check_cutoffs(self.values, of_probability=True)
             return self  # they win over the rest, so that --set can try them on any study
         if self.path and not self.count:
             raise ValueError('set count = "column", the counts in path.')
         if self.rule:
-            require_choice("rule", self.rule, CALIBRATED_RULES + DESIGN_RULES)
-        if not self.path and (self.rule in CALIBRATED_RULES or self.model_fields_set - {"rule"}):
+            require_choice("rule", self.rule, (*CALIBRATED_RULES, *DESIGN_RULES, OPTIMAL))
+        if self.n_classes and self.method != OPTIMAL:
+            raise ValueError('n_classes needs rule = "optimal".')
+        if not self.path and (
+            self.rule in CALIBRATED_RULES or self.model_fields_set - {"rule", "n_classes"}
+        ):
             raise ValueError("calibrated cutoffs need path, a table of counts.")
         return self
 
@@ -111,6 +123,8 @@ class StrataSettings(Section):
     """A source of polygons. Where they overlap, the first wins."""
     depth: DepthBands | None = None
     """Bands, such as { breaks = [10, 40, 100, 160] }."""
+    sites: Count | None = None
+    """Optimal strata with under two of so many sites are merged; by default the design's."""
 
 
 class Study(Section):
@@ -132,6 +146,7 @@ class Study(Section):
     insight: InsightSettings = InsightSettings()
     tuning: TuningSettings | None = None
     scenarios: dict[str, Scenario] = {}
+    backtest: BacktestSettings | None = None
     design: DesignSettings | None = None
     estimate: EstimateSettings | None = None
 
@@ -158,6 +173,8 @@ class Study(Section):
                 raise ValueError(
                     "[background] is for studies whose data sets are all presence_only."
                 )
+        elif self.cutoffs.method == OPTIMAL and not self.cutoffs.path:
+            raise ValueError('without absences, the rule "optimal" needs counts in cutoffs.path.')
         elif self.forest.folds == "dataset":
             raise ValueError('without absences, forest.folds cannot be "dataset". Use "blocks".')
         elif any(item.measured for item in self.observations):

@@ -5,15 +5,18 @@ from typing import Annotated, Any, Self
 from pydantic import Field, model_validator
 
 from habitatrf.options import FILTER, Column
-from habitatrf.study.settings.section import Length, OneOrMany, keys_of
-from habitatrf.study.settings.sources import SampleSource, TableSource
-from habitatrf.survey import allocate_sites, draw_sites, estimate_total
+from habitatrf.study.settings.section import InputPath, Length, OneOrMany, keys_of
+from habitatrf.study.settings.sources import Features, SampleSource, TableSource
+from habitatrf.survey import allocate_sites, backtest, draw_sites, estimate_total
+from habitatrf.survey.design.allocation import has_one_goal
 
 GOALS = ("sites", "target_cv", "budget")
 Columns = Annotated[list[Column], OneOrMany]
 _AllocationKeys: Any = keys_of(allocate_sites, without=("count", "effort"), method="allocation")
 _SiteKeys: Any = keys_of(draw_sites, without=("seed", "exclude"))
 _TotalKeys: Any = keys_of(estimate_total)
+_BacktestKeys: Any = keys_of(backtest, without=("count", "seed"))
+Ground = Annotated[list[Features], OneOrMany]
 
 
 class Pilot(SampleSource):
@@ -30,12 +33,23 @@ class DesignSettings(_SiteKeys, _AllocationKeys):
     """The least distance between two sites: metres, or such as "2km"."""
     replacements: Annotated[float, Field(ge=0, le=5)] = 0.25
     """Spare sites, as a share of each stratum's."""
+    exclude: Ground = []
+    """Untrawlable ground and closed areas, as polygons or a raster mask. No site lies in them."""
 
     @model_validator(mode="after")
     def _one_goal(self) -> Self:
-        if [getattr(self, key) for key in GOALS].count(None) != 2:
+        if not has_one_goal(*(getattr(self, key) for key in GOALS)):
             raise ValueError("set one of `sites`, `target_cv` and `budget`.")
         return self
+
+
+class BacktestSettings(SampleSource, _BacktestKeys):
+    path: InputPath | None = None  # type: ignore[assignment]
+    """Several years' samples; by default, the study's observations."""
+    count: Column = "count"
+    """The catch, as a number or a weight."""
+    covariates: Columns = []
+    """Columns or layers to predict from; by default a study's layers, or position and depth."""
 
 
 class EstimateSettings(SampleSource, _TotalKeys):
@@ -51,6 +65,8 @@ class EstimateSettings(SampleSource, _TotalKeys):
     """Add up by these columns of the strata; by default region and habitat."""
     drop_outside: bool = False
     """Go on without sites that lie in no stratum."""
+    exclude: Ground = []
+    """Ground of a map of strata that the sites kept out of; in a study, by default the design's."""
     occurrence: bool = False
     """In a Reef Visual Census, estimate a species' occurrence in place of its number."""
     on_structures: Column | None = None

@@ -21,6 +21,7 @@ from habitatrf.survey.estimation.census_stages import stations_as_samples
 from habitatrf.survey.estimation.estimate import PER_SAMPLE, Estimate
 from habitatrf.survey.estimation.structure_strata import on_structures, structure_strata
 from habitatrf.survey.strata_map import StrataMap
+from habitatrf.survey.strata_table import EXCLUDED
 from habitatrf.tables.census import COUNT
 from habitatrf.tables.column_roles import require_columns
 from habitatrf.tables.columns import filled_counts, has_column, labels, plain_label
@@ -45,7 +46,14 @@ def estimate_survey(
     settings: EstimateSettings, source: TableSource, folder: Path, structures: Path | None = None
 ) -> AbundanceSummary:
     """Write the estimate of each species. `structures` counts them by stratum and size."""
-    strata_map = StrataMap.open(source.path) if is_raster(source.path) else None
+    strata_map, excluded = None, [ground.read() for ground in settings.exclude]
+    if is_raster(source.path):
+        strata_map = StrataMap.open(source.path).without(excluded)
+    elif excluded:
+        raise InputError(
+            f"`exclude` needs a map of the strata. In {source.path}, take that ground from their "
+            f"sizes, and give it a row of its own named {EXCLUDED!r}."
+        )
     strata = filter_rows(strata_map.table if strata_map else source.table(), settings.strata_where)
     require_columns(strata, *settings.structures_by * len(settings.given("structures_by")))
     samples = read_counts(settings)
@@ -99,6 +107,12 @@ class EstimateStage(Stage):
     outputs = OUTPUTS
     summary: AbundanceSummary
 
+    def settings(self) -> EstimateSettings | None:
+        own, design = self.study.estimate, self.study.design
+        if own and design and not own.given("exclude", "strata"):
+            return own.model_copy(update={"exclude": design.exclude})
+        return own
+
     def prepare(self) -> list[str]:
         settings = self.study.estimate
         assert settings
@@ -108,7 +122,7 @@ class EstimateStage(Stage):
         return [f"Counts for the estimate: {samples.wanted.sum():,} rows"]
 
     def execute(self) -> AbundanceSummary:
-        settings, folder = self.study.estimate, self.run.folder
+        settings, folder = self.settings(), self.run.folder
         assert settings
         strata = settings.strata or TableSource(path=folder / STRATA_MAP)
         return estimate_survey(settings, strata, folder, folder / STRUCTURE_COUNTS)

@@ -14,7 +14,18 @@ from habitatrf.study.stage import Stage
 
 REPORT = "report.html"
 _CHAPTERS = (
-    *("estimate", "design", "stack", "fit", "tuning", "insight", "cutoffs", "predict", "flagging"),
+    *(
+        "estimate",
+        "design",
+        "backtest",
+        "stack",
+        "fit",
+        "tuning",
+        "insight",
+        "cutoffs",
+        "predict",
+        "flagging",
+    ),
     *("scenarios", "structures"),
 )
 

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.strata.merging import SITE_SHARE
 from habitatrf.strata.variance_law import POWER
 from habitatrf.survey.fields import optional_amounts, optional_labels
 from habitatrf.survey.measures import BARE_AREA, KINDS, STRUCTURES
@@ -64,6 +65,7 @@ def expectations(
     """`known` has the strata's names and extents. `by_law` smooths a pilot's sds."""
     kind, size = known["kind"].iloc[0], known["column"].iloc[0]
     sample_size = float(kind == STRUCTURES)
+    given = "model" if has_column(strata, SITE_SHARE) else "given sd"
     if pilot is not None:
         check_samples(pilot, (species or [columns.count])[0], [columns.effort])
         efforts, sample_size = _efforts(pilot, columns, kind, size)
@@ -79,9 +81,9 @@ def expectations(
             table = _from_pilot(strata, known, places, densities, f" of {name}" * bool(species))
             tables.append(_by_law(table, densities.mean()) if by_law else table)
     elif has_column(strata, "sd") and not species:
-        basis, tables = "given sd", [_given(strata, "")]
+        basis, tables = given, [_given(strata, "")]
     elif species := species or _described_species(strata):
-        basis, tables = "given sd", [_given(strata, f"_{name}") for name in species]
+        basis, tables = given, [_given(strata, f"_{name}") for name in species]
     elif has_column(strata, "probability"):
         basis, tables = FROM_PROBABILITY, [_from_probability(strata)]
     else:

@@ -1,0 +1,100 @@
+"""The stage that tests designs on a survey's own past."""
+
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+import xarray as xr
+
+from habitatrf.covariates.sampling import sample_stack
+from habitatrf.errors import InputError, listing, note
+from habitatrf.report.chapters.backtest_chapter import OUTPUTS, BacktestSummary
+from habitatrf.report.page import Chapter
+from habitatrf.study.settings.sources import SampleSource
+from habitatrf.study.settings.survey_settings import BacktestSettings
+from habitatrf.study.stage import Stage
+from habitatrf.study.stages.stack_stage import layer_settings
+from habitatrf.survey import backtest
+from habitatrf.tables.columns import has_column, numbers, plain_label
+
+
+def read_past(settings: BacktestSettings) -> tuple[pd.DataFrame, list[str]]:
+    """A row for each sample, and the names of its columns of catches."""
+    used = [settings.effort, settings.year, *(settings.stratum or ()), *settings.covariates]
+    samples = settings.gathering(settings.count, used).gather(*settings.tables())
+    catches = {name or samples.count: amounts for name, amounts in samples.amounts.items()}
+    table = samples.table[samples.wanted]
+    counted = pd.concat(catches, axis=1).reindex(table.index).notna().all(axis=1)
+    if len(catches) > 1 and not counted.all():
+        note(f"{(~counted).sum():,} samples lack a count of some species, and are not used.")
+    table = table[counted] if len(catches) > 1 else table
+    numbers(table, settings.year)
+    return table.assign(**catches), list(catches)
+
+
+def run_backtest(
+    settings: BacktestSettings,
+    seed: int,
+    folder: Path,
+    layers: xr.Dataset | None = None,
+    categorical: Sequence[str] = (),
+) -> BacktestSummary:
+    """Without `covariates` it predicts from the layers, or else from position and depth."""
+    (table, species), covariates = read_past(settings), settings.covariates
+    if layers is not None and not (covariates and set(covariates).isdisjoint(layers)):
+        covariates = covariates or list(map(str, layers))
+        found = sample_stack(layers, settings.located(table))
+        found = found.astype(dict.fromkeys(categorical, "category"))
+        table = table.assign(**{name: found[name] for name in covariates if name in layers})
+    elif not covariates:
+        points = settings.located(table).geometry
+        depths = [name for name in table if plain_label(name).startswith("depth")][:1]
+        table = table.assign(**{"position x": points.x, "position y": points.y})
+        covariates = ["position x", "position y", *depths]
+        note(f"With no `covariates` named, the backtest predicts from {listing(covariates)}.")
+    options = settings.arguments_for(backtest) | {"count": species, "seed": seed}
+    if not settings.stratum and has_column(table, "stratum"):
+        options["stratum"] = "stratum"
+    return BacktestSummary.written(backtest(table, covariates, **options), folder)
+
+
+class BacktestStage(Stage):
+    name = "backtest"
+    uses = ("stack",)
+    outputs = OUTPUTS
+    shared = True
+    summary: BacktestSummary
+
+    def settings(self) -> Any:
+        layers = [layer_settings(self.run, name) for name in self.study.covariates]
+        return [self._with_samples(), layers, self.study.seed]
+
+    def prepare(self) -> list[str]:
+        return [f"Samples for the backtest: {len(read_past(self._with_samples())[0]):,}"]
+
+    def execute(self) -> BacktestSummary:
+        layers = self.run.stack()[list(self.study.covariates)]
+        settings, study = self._with_samples(), self.study
+        return run_backtest(settings, study.seed, self.run.folder, layers, study.categorical)
+
+    def chapters(self) -> list[Chapter]:
+        return [self.summary.chapter(self.run.folder)]
+
+    def _with_samples(self) -> BacktestSettings:
+        """Without a `path` of its own, it reads the study's one data set of counts."""
+        settings, counted = (
+            self.study.backtest,
+            [own for own in self.study.observations if own.count],
+        )
+        assert settings
+        if settings.path:
+            return settings
+        if len(counted) != 1:
+            raise InputError(
+                f"backtest: the study has {len(counted)} data sets of counts. Set `path` and "
+                "`count` to the survey that is to be tested."
+            )
+        keys = counted[0].given(*SampleSource.model_fields, "count", "effort")
+        taken = {key: getattr(counted[0], key) for key in keys if not settings.given(key)}
+        return settings.model_copy(update=taken)
