@@ -22,6 +22,7 @@ from .io.store.stack import open_stack as open_stack
 from .io.store.stack import write_stack as write_stack
 from .io.tabular.table_files import read_table as read_table
 from .io.vector.points import read_points as read_points
+from .models.density import DensityModel as DensityModel
 from .models.kinds import load_model as load_model
 from .models.prediction import predict_map as predict_map
 from .models.presence import EnsembleForest as EnsembleForest

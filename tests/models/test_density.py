@@ -6,7 +6,6 @@ from scipy.stats import spearmanr
 from sklearn.utils.estimator_checks import check_estimator
 
 import habitatrf as hrf
-from habitatrf.models.density import DensityModel
 
 FRAME = hrf.Frame.from_bounds((0, 0, 0.9, 0.6), 0.01)
 
@@ -16,7 +15,7 @@ def truth(table):
 
 
 def small(**options):
-    return DensityModel(**{"n_folds": 3, "n_trees": 10, "random_state": 0} | options)
+    return hrf.DensityModel(**{"n_folds": 3, "n_trees": 10, "random_state": 0} | options)
 
 
 @pytest.fixture(scope="module")
