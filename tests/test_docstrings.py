@@ -46,7 +46,10 @@ def stated_default(header):
 
 
 def faults(thing):
-    text = inspect.cleandoc(thing.__doc__ or "")
+    # A method that fills in its base class's has that one's docstring.
+    text = inspect.cleandoc(
+        (thing.__doc__ if inspect.isclass(thing) else inspect.getdoc(thing)) or ""
+    )
     if not text or text.startswith(f"{getattr(thing, '__name__', '')}("):  # a dataclass's own
         return ["no docstring"]
     if is_property(thing) or (inspect.isclass(thing) and issubclass(thing, Exception)):

@@ -1,48 +1,75 @@
-"""What the samples' places say of a model: how far its errors reach, and what is confounded."""
+"""What the samples' places say: how far residuals reach, and what is confounded."""
+
+from collections.abc import Sequence
+from typing import Any
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
 from scipy.spatial.distance import pdist
+from scipy.stats import rankdata
+from sklearn.linear_model import Ridge
+from sklearn.preprocessing import SplineTransformer
 
 from habitatrf.errors import InputError, listing, warn
 from habitatrf.insight.probing import at_most
 from habitatrf.insight.validation import condition_groups, quantile_groups
+from habitatrf.models.encoding import as_table, encode, find_levels
 from habitatrf.models.folds import degrees_of
-from habitatrf.models.protocol import HabitatModel
 from habitatrf.units import METRES_PER_DEGREE
 
 LEAST_OVERLAP = 0.25
-_MOST_ROWS, _DISTANCES, _LEAST_PAIRS, _NEGLIGIBLE = 2500, 20, 200, 0.05
+_MOST_ROWS, _DISTANCES, _LEAST_PAIRS, _NEGLIGIBLE = 2500, 20, 500, 0.05
 
 
-def suggest_block_km(model: HabitatModel, points: gpd.GeoDataFrame | gpd.GeoSeries) -> float:
-    """The distance up to which the model's held-out errors are alike.
+def suggest_block_km(
+    X: Any,
+    y: ArrayLike,
+    points: gpd.GeoDataFrame | gpd.GeoSeries,
+    *,
+    categorical: Sequence[str] = (),
+) -> float:
+    """The distance up to which samples are alike, beyond what their covariates explain.
 
-    Blocks smaller than this flatter the model. Take it as a lower bound: with random folds, the
-    model has already learnt some of each neighbourhood.
+    Blocks smaller than this flatter a model. The residuals are those of a smooth additive model
+    of the ranks of `y`; trees would hide the likeness, by learning each neighbourhood.
 
     Parameters
     ----------
-    model : HabitatModel
-        A fitted model.
+    X : DataFrame or array
+        A row for each sample, and a column for each covariate.
+    y : array-like
+        Presences as 1 and 0, or densities.
     points : GeoDataFrame or GeoSeries
-        The places of the rows that it was fitted to, in the same order.
+        The samples' places.
+    categorical : list of str, optional
+        Columns whose numbers are categories.
 
     Returns
     -------
     float
-        Kilometres at which the errors' correlation first falls to 0.05, or to what chance
-        explains. 0 if even the nearest samples' errors are unrelated.
+        Kilometres at which the residuals' correlation first falls to 0.05, or to what chance
+        explains, among up to 2,500 samples. 0 if even the nearest are unrelated.
     """
-    places = _in_space(points, len(model.folds_))
-    # A rank among like predictions: neither a huge catch nor an uncalibrated score then counts.
-    alike = quantile_groups(model.held_out, int(np.clip(len(places) // 50, 1, 20)))
-    ranks = pd.Series(model.observed).groupby(alike).rank(pct=True)
-    errors = (ranks - ranks.groupby(alike).transform("mean")).to_numpy()
-    rows = at_most(_MOST_ROWS, np.arange(len(places)), np.random.default_rng(0))
-    distances, errors = pdist(places[rows]), errors[rows] - errors[rows].mean()
+    table, seen = as_table(X), np.asarray(y, float)
+    if seen.shape != (len(table),) or not np.isfinite(seen).all():
+        raise InputError(f"y must give a number for each of the {len(table):,} rows of X.")
+    rows = at_most(_MOST_ROWS, np.arange(len(table)), np.random.default_rng(0))
+    distances = pdist(_in_space(points, len(table))[rows])
+    levels = find_levels(table, categorical)
+    terms = [
+        pd.get_dummies(column, dtype=float).to_numpy()
+        if place in levels
+        else SplineTransformer(4, 2).fit_transform(rankdata(column)[:, None])
+        for place, column in enumerate(encode(table, levels)[rows].T)
+    ]
+    design, ranks = np.hstack(terms), rankdata(seen[rows])
+    fitted = Ridge().fit(design, ranks).predict(design)
+    # Among like predictions, so that the curve between them and the ranks is no residual.
+    alike = quantile_groups(fitted, int(np.clip(len(rows) // 50, 1, 20)))
+    errors = ranks - pd.Series(ranks).groupby(alike).transform("mean").to_numpy()
     apart = distances[distances > 0]
     if len(apart) <= _LEAST_PAIRS or not errors.any():
         return 0.0

@@ -1,7 +1,5 @@
 """The area of applicability, block sizes, and gears that are confounded with places."""
 
-from types import SimpleNamespace
-
 import geopandas as gpd
 import numpy as np
 import pandas as pd
@@ -57,16 +55,16 @@ def test_applicability_equals_brute_force_and_finds_unsampled_mixtures(roughness
 @pytest.mark.parametrize(
     ("smoothing_km", "lowest", "highest"), [(0, 0, 0), (4, 9, 18), (12, 27, 54)]
 )
-def test_the_block_size_is_the_reach_of_the_errors(smoothing_km, lowest, highest):
+def test_the_block_size_is_the_reach_of_the_residuals(smoothing_km, lowest, highest):
     """Smoothed noise is correlated exp(-(d / 2s)²), which is 0.05 at 3.5 s."""
     random = np.random.default_rng(1)
     field = gaussian_filter(random.normal(size=(400, 400)), smoothing_km)
     north, east = random.integers(400, size=(2, 2000))
-    mean = np.exp(east / 100)  # a trend that the model knows is no error
+    mean = np.exp(east / 100)  # a trend that a covariate explains is no residual
     observed = mean * np.exp(2 * field[north, east] / field.std() + random.normal(size=2000))
-    model = SimpleNamespace(folds_=np.zeros(2000), held_out=mean, observed=observed)
+    table = pd.DataFrame({"warmth": east, "gear": random.choice(["net", "rov"], 2000)})
     points = gpd.GeoSeries.from_xy((178 + east / 111.2 + 180) % 360 - 180, north / 111.2, crs=4326)
-    assert lowest <= hrf.insight.suggest_block_km(model, points) <= highest
+    assert lowest <= hrf.insight.suggest_block_km(table, observed, points) <= highest
 
 
 def test_gears_in_different_places_get_a_warning_and_mixed_ones_none():
