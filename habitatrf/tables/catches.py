@@ -32,6 +32,7 @@ from habitatrf.tables.haul_keys import (
 
 Reader = Callable[[pd.DataFrame, str], pd.Series]
 KEY = "haul_key"  # in the attrs of a table of hauls: the columns that identify one
+_ONE_FISH = (1, 0.5)  # or the mean of two divers' counts. Such rows may well be alike
 
 
 @dataclass(frozen=True)
@@ -331,13 +332,14 @@ def _report_copies(rows: pd.DataFrame, cells: np.ndarray, amounts: np.ndarray, n
         return
     copies = pd.Series(group_rows(rows, rows.columns)).duplicated().to_numpy()
     ranges = pd.Series(amounts).groupby(cells).agg(["min", "max", "size"]).query("size > 1")
-    alike = (ranges["min"] == ranges["max"])[ranges["max"] != 1]
-    if (amounts[copies] != 1).any():  # single fish may well be alike
+    ranges = ranges[~ranges["max"].isin(_ONE_FISH)]
+    alike = ranges["max"][ranges["min"] == ranges["max"]]
+    if not np.isin(amounts[copies], _ONE_FISH).all():
         warn(
             f"{name_rows(rows, copies)}: the same as an earlier row in every column. Such rows "
             f"are added to the catch: {copies.sum():,}. Remove them if they are copies."
         )
-    elif len(alike) >= 3 and alike.mean() > 0.9:
+    elif alike.nunique() >= 3 and len(alike) > 0.9 * len(ranges):
         warn(
             f"{source_of(rows)}: {name} is the same in all of a haul's rows of a species, and they "
             "are summed. If it is the haul's total already, use the column of each row's own."

@@ -119,6 +119,7 @@ def test_copies_and_repeated_totals_are_noticed():
     by_length = pd.concat([catch.assign(length=20), catch.assign(length=30)])
     assert "the haul's total already" in joined(HAULS, by_length)[1]
     assert not joined(HAULS, pd.concat([catch, catch]).assign(kg=1))[1]  # a row a fish
+    assert not joined(HAULS, by_length.assign(kg=0.5))[1]  # seen by one of two divers
 
 
 def test_the_result_goes_on_without_a_warning_and_the_inputs_stay():
