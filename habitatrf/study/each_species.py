@@ -64,7 +64,7 @@ def say_once(said: dict[str, Messages]) -> None:
                 alike.setdefault(tuple(text.split()[:5]), []).append((name, text))
     for (name, text), *others in alike.values():
         names = listing(dict(others), 30)
-        warn(f"{name}: {text}" + f" The page's notes have the like for {names}." * bool(others))
+        warn(f"{name}: {text}" + f" Likewise for {names}: see the page's last list." * bool(others))
         for other in others:
             note(": ".join(other))
 

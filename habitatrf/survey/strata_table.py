@@ -66,7 +66,7 @@ def read_names(table: pd.DataFrame, keys: Sequence[str], year: str | None = None
     refuse_rows(
         table,
         names.duplicated(keep=False),
-        "a stratum is listed twice. Keep one row for it, or set stratum to all the columns that "
+        "a stratum is listed twice. Filter the strata, or set stratum to all the columns that "
         "tell the rows apart.",
     )
     return names

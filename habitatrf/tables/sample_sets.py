@@ -79,6 +79,9 @@ class Gathering:
     def gather(self, table: pd.DataFrame, catch: pd.DataFrame | None = None) -> SampleSet:
         """The samples of `table`, which is the hauls of `catch`, or a long table, or plain."""
         rows = table if catch is None else catch
+        for own in (table, rows):
+            if own.empty:
+                raise InputError(f"{source_of(own)} has no rows. Check the export that made it.")
         column = self.species.column_in(rows)
         if self.species and column is None:
             return self._from_columns(table, catch)

@@ -2,10 +2,11 @@
 
 from collections.abc import Collection, Iterable, Sequence
 from dataclasses import dataclass
+from difflib import get_close_matches
 
 import pandas as pd
 
-from habitatrf.errors import InputError, listing, note, suggest
+from habitatrf.errors import InputError, listing, note, suggest, warn
 from habitatrf.tables.column_roles import SPECIES, columns_for
 from habitatrf.tables.columns import find_column, plain_label, source_of
 
@@ -48,16 +49,25 @@ class SpeciesChoice:
         groups = {}
         for key, name in names.items():
             if key not in known:
-                choices = [*own.values(), *table.astype(object).stack().dropna()]
-                where = source if self.table is None else f"{source}, with {source_of(table)},"
-                raise InputError(f"{where} has no {name!r}. {suggest(name, choices)}")
+                raise InputError(self._unknown(name, own.values(), source))
             column = next((column for column in columns if (plain[column] == key).any()), None)
             found = [key] if column is None else plain.loc[plain[column] == key, link].unique()
             groups[name] = [own[label] for label in found if label in own]
         if link is not None:
             meant = (f"{name} = {' + '.join(group) or 'none'}" for name, group in groups.items())
             note(f"By {link} in {source_of(table)}: {listing(meant, 100)}.")
+        _report_lookalikes([label for group in groups.values() for label in group], own, source)
         return groups
+
+    def _unknown(self, name: str, caught: Collection[str], source: str) -> str:
+        if self.table is not None:
+            choices = [*caught, *self.table.astype(object).stack().dropna()]
+            return (
+                f"{source}, with {source_of(self.table)}, has no {name!r}. {suggest(name, choices)}"
+            )
+        if name.isdigit() and not any(label.isdigit() for label in caught):
+            return f"{source} has no {name!r}. To choose by codes, give them as `species_table`."
+        return f"{source} has no {name!r}. {suggest(name, caught)}"
 
     def _link(self, plain: pd.DataFrame, caught: Collection[str], source: str) -> str | None:
         """The column of the species' table that holds most of the catch's own labels."""
@@ -80,6 +90,22 @@ def _plain(label: object) -> str:
 
 def _distinct(column: pd.Series) -> set[str]:
     return set(map(_plain, column.dropna().unique()))
+
+
+def _report_lookalikes(chosen: list[str], caught: dict[str, str], source: str) -> None:
+    """A slip of the pen, or "Gadus morhua L.", takes catches from a species without a trace."""
+    others = [key for key, label in caught.items() if label not in chosen]
+    alike = []
+    for label in chosen:
+        if not (key := _plain(label)).isdigit():
+            near = set(get_close_matches(key, others, cutoff=0.92))
+            near |= {other for other in others if " " in key and key in other}
+            alike += [f"{caught[other]!r} as {label!r}" for other in sorted(near)]
+    if alike:
+        warn(
+            f"{source}: these names are alike, but do not count: {listing(alike, 6)}. If they "
+            "are one species, spell them the same."
+        )
 
 
 def _split(names: Iterable[str], known: Collection[object]) -> list[str]:

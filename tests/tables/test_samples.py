@@ -115,6 +115,8 @@ def test_hauls_of_one_number_stay_apart(gathered, apart):
         (LONG.rename(columns={"species": "fisk"}), {"species": "cod"}, "`species_column`"),
         (LONG, {"species": "cod", "species_table": STRATA}, "No column of"),
         (LONG.assign(area_km2=range(1, 14)), {"species": "cod", "effort": "area_km2"}, "one value"),
+        (HAULS, {"catch": CATCH[:0], "species": "cod"}, "catch.csv has no rows"),
+        (LONG, {"species": 21}, "`species_table`"),
         (PLAIN, {"block": "blok"}, "no column 'blok'"),
         (PLAIN, {"x": "lonn"}, "no column 'lonn'"),
         (PLAIN, {"species_column": "kind"}, "no column 'kind'"),
@@ -137,6 +139,11 @@ def test_what_is_refused(gathered, table, keys, message):
         (LONG.rename(columns={"species": "fisk"}), {"where": {"fisk": "cod"}}, "3 hauls.*left out"),
         (LONG.assign(lat=range(13)), {"species": "cod"}, "another lat. Such rows are summed"),
         (HAULS, {"catch": CATCH}, "2 species"),
+        (
+            LONG.replace({"cod": "Gadus morhua", "dab": "Gadus morhua L."}),
+            {"species": "gadus morhua"},
+            "alike",
+        ),
     ],
 )
 def test_what_is_warned_of(gathered, table, keys, message):

@@ -100,7 +100,7 @@ class AbundanceSummary(Summary):
     def _comparison(self, folder: Path, lead: bool) -> Chapter:
         overview, totals = read_own_table(folder / _SPECIES), self._totals()
         samples = totals.groupby("species")["n"].sum().max()
-        caption = "Each species' total, with its 95% interval. The scales differ."
+        caption = "Each species' total, with its 95% interval."
         blocks: list[Block] = [
             *[Facts([*self.facts(), ("Samples", f"{samples:,}")])] * lead,
             *comparison(

@@ -3,7 +3,7 @@
 import pandas as pd
 from matplotlib.axes import Axes
 
-from habitatrf.report.figures.species_plots import plot_species
+from habitatrf.report.figures.species_plots import MOST_DRAWN, plot_species
 from habitatrf.report.page import Block, Picture, Table
 from habitatrf.tables.columns import plain_label
 
@@ -30,14 +30,16 @@ def side_by_side(overview: pd.DataFrame, results: pd.DataFrame, value: str) -> p
 
 
 def comparison_chart(overview: pd.DataFrame, results: pd.DataFrame, value: str, label: str) -> Axes:
-    names = results["species"] + " " + results["species"].map(_aliases(overview))
-    return plot_species(results.assign(species=names.str.strip()), value, label)
+    names = results["species"] + " (" + results["species"].map(_aliases(overview)) + ")"
+    return plot_species(results.assign(species=names.str.removesuffix(" ()")), value, label)
 
 
 def comparison(
     overview: pd.DataFrame, results: pd.DataFrame, value: str, chart: Picture
 ) -> list[Block]:
     blocks: list[Block] = [Table(side_by_side(overview, results, value)), chart]
+    if results["species"].nunique() > MOST_DRAWN:
+        blocks.append(f"Only the first {MOST_DRAWN} species are drawn.")
     skipped = overview.loc[overview["skipped"].fillna("") != "", ["species", "skipped"]]
     if len(skipped):
         caption = f"Species that are skipped: {len(skipped):,}"

@@ -10,26 +10,28 @@ from matplotlib.ticker import EngFormatter, MaxNLocator
 
 from habitatrf.report.figures.style import BLUE, INK, figure_of, literal, new_axes, style_chart
 
-_MOST_PANELS, _ACROSS = 60, 3
+MOST_DRAWN, _ACROSS = 60, 3
 
 
 def plot_species(table: pd.DataFrame, value: str, label: str) -> Axes:
     """`value`, from `lower` to `upper`: a panel of years for each `species`, or else a row."""
+    table = table[table["species"].isin(table["species"].unique()[:MOST_DRAWN])]
     if "year" in table and table["year"].nunique() > 1:
         return _over_years(table, value, label)
-    rows = table[table[value] > 0].sort_values(value).tail(_MOST_PANELS)
+    rows = table[table[value] > 0].sort_values(value)
     ax, places = new_axes(7, 0.9 + 0.26 * len(rows)), np.arange(len(rows))
     ax.hlines(places, rows["lower"], rows["upper"], color=INK, linewidth=1.1)
     ax.plot(rows[value], places, "o", color=BLUE)
     ax.set_yticks(places, [literal(name) for name in rows["species"]])
     ax.set(xscale="log", ylim=(-0.6, len(rows) - 0.4))
-    return style_chart(ax, label)
+    ax.xaxis.set_major_formatter(EngFormatter(sep=""))
+    return style_chart(ax, f"{label}, on a log scale")
 
 
 def _over_years(table: pd.DataFrame, value: str, label: str) -> Axes:
     years = pd.to_numeric(table["year"], errors="coerce")
     table = table.assign(year=table["year"].astype(str) if years.isna().any() else years)
-    panels = list(table.groupby("species", sort=False))[:_MOST_PANELS]
+    panels = list(table.groupby("species", sort=False))
     down, across = math.ceil(len(panels) / _ACROSS), min(len(panels), _ACROSS)
     figure = figure_of(new_axes(10, 2.1 * down))
     figure.clear()

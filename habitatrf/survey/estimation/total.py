@@ -196,12 +196,14 @@ def _for_each_year(
 def _without_left_out(samples: pd.DataFrame, strata: pd.DataFrame) -> pd.DataFrame:
     gone = strata["source"] == LEFT_OUT
     unused = gone.to_numpy()[samples["place"]]
-    for (year, kind), part in strata[gone].groupby(["year", "kind"]):
-        whole = strata["extent"][(strata["year"] == year) & (strata["kind"] == kind)].sum()
+    for kind, part in strata[gone].groupby("kind"):
+        sizes = part.groupby("year")["extent"].sum()
+        shares = sizes / strata[strata["kind"] == kind].groupby("year")["extent"].sum()[sizes.index]
+        extent = f"{sizes.iloc[0]:,.6g} {_KIND_WORDS[kind]}, {shares.iloc[0]:.2%} of all"
+        if len(shares) > 1:
+            extent = listing((f"{share:.1%} in {year}" for year, share in shares.items()), 50)
         warn(
-            f"Left out: {listing(full_names(part))}. That is {part['extent'].sum():,.6g} "
-            f"{_KIND_WORDS[kind]}, {part['extent'].sum() / whole:.2%} of all, whose fish are in "
-            "no total."
+            f"Left out: {listing(full_names(part))}. That is {extent}, whose fish are in no total."
         )
     if unused.any():
         warn(f"{unused.sum():,} samples lie in strata that are left out, and are not used.")
