@@ -10,10 +10,14 @@ from habitatrf.cli.session import Scheduler, Workers, option, say_lines, session
 from habitatrf.cli.study_commands import Out, Overrides, is_study, run_and_report
 from habitatrf.errors import InputError
 from habitatrf.io.files import writing_into
-from habitatrf.study.settings.survey_settings import GOALS, DesignSettings
+from habitatrf.study.settings.survey_settings import GOALS, DesignSettings, Pilot
 
 
-@with_flags(DesignSettings)
+class _DesignFlags(Pilot, DesignSettings):
+    """The pilot's keys are flags beside the design's own."""
+
+
+@with_flags(_DesignFlags)
 def design(
     source: Annotated[
         Path, typer.Argument(metavar="STUDY", help="A study file, or a raster such as strata.tif.")
@@ -31,6 +35,13 @@ def design(
         from habitatrf.study.settings.loading import checked
         from habitatrf.study.stages.design_stage import design_survey
 
+        of_pilot = {key: given.pop(key) for key in Pilot.model_fields if key in given}
+        if of_pilot and "pilot" not in given:
+            raise InputError(
+                f"`{next(iter(of_pilot))}` is of a pilot's table. Give that as `pilot`."
+            )
+        if of_pilot:
+            given["pilot"] = {"path": given["pilot"], **of_pilot}
         if is_study(source, overrides):
             if probability or seed is not None:
                 raise InputError("A study has its own probability and seed. Remove those options.")
