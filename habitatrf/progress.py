@@ -12,6 +12,7 @@ _NOTABLE_SECONDS = 2
 _display: ContextVar[tuple[Console, Callable[[str], None]] | None] = ContextVar(
     "display", default=None
 )
+_subject: ContextVar[str] = ContextVar("subject", default="")
 
 
 @contextmanager
@@ -22,6 +23,16 @@ def show_progress(console: Console | None, show: Callable[[str], None] = print) 
         yield
     finally:
         _display.reset(token)
+
+
+@contextmanager
+def working_on(subject: str) -> Iterator[None]:
+    """Name a subject, such as the species, on every bar."""
+    token = _subject.set(subject)
+    try:
+        yield
+    finally:
+        _subject.reset(token)
 
 
 def announce(warning: str) -> None:
@@ -43,7 +54,7 @@ def progress_bar(description: str, total: int | None) -> Iterator[Callable[[], N
     if not (display := _display.get()):
         yield lambda: None
         return
-    console = display[0]
+    console, description = display[0], ": ".join(filter(None, (_subject.get(), description)))
     with _Bars(
         TextColumn("{task.description:<31}", markup=False),
         BarColumn(),

@@ -79,7 +79,9 @@ def estimate_cost(run: Run, stages: Collection[Stage]) -> Cost:
     chunks = 0 if active_client() else workers * chunk_cells * (14 * n_layers + 130)
     cost = Cost(disk, _BASE_MEMORY + model + chunks + tasks * _TASK_BYTES, seconds / workers)
 
-    resolution = f"frame.resolution = {run.study.frame.resolution!r} gives {frame.size:,} cells"
+    given = run.study.frame.resolution
+    key = "frame.like" if given is None else f"frame.resolution = {given!r}"
+    resolution = f"{key} gives {frame.size:,} cells"
     trees = f"forest.n_trees = {forest.n_trees:,} gives a model of {format_bytes(model)}"
     if disk > (free := _free_disk(run)):
         raise InputError(

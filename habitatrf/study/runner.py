@@ -10,7 +10,7 @@ from typing import Any, get_type_hints
 from habitatrf.errors import InputError, Messages, collect_messages, require_choice, warn
 from habitatrf.io.files import PathLike, write_json
 from habitatrf.io.moving import require_free
-from habitatrf.progress import announce
+from habitatrf.progress import announce, working_on
 from habitatrf.report.chapters.provenance import versions
 from habitatrf.report.chapters.species_chapter import species_lines
 from habitatrf.study.cost import estimate_cost
@@ -148,7 +148,7 @@ class Runner:
         for stage in self.stages:
             folder = RunFolder(stage.run.folder)
             if stage in run.pending:
-                with self._sparing_others(stage):
+                with self._sparing_others(stage), working_on(stage.run.species):
                     self._execute(stage, folder)
                     done.append(stage)
             if record := self.records.get(stage):

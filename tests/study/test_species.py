@@ -98,6 +98,18 @@ def test_the_stack_is_read_once_for_all_maps_unless_memory_forbids(
     assert digests(tmp_path)[name] == digests(outcome.folder)[name]
 
 
+def test_a_damaged_stack_is_no_species_fault(study, tmp_path, monkeypatch):
+    def damaged(*_, block_info=None):
+        raise hrf.InputError("The stack is damaged.")
+
+    hrf.run_study(study, out=tmp_path, overrides=EVERY, stage="fit")
+    with monkeypatch.context() as patch, pytest.raises(hrf.InputError, match="damaged"):
+        patch.setattr(layer_store, "_read_chunk", damaged)
+        hrf.run_study(study, out=tmp_path, overrides=EVERY, stage="predict")
+    resumed = hrf.run_study(study, out=tmp_path, overrides=EVERY, stage="predict")
+    assert resumed.done == ["predict"] and len(resumed.summary["species"]) == 2
+
+
 def test_a_change_of_species_redoes_only_the_new_ones(study, tmp_path):
     def run(species):
         return hrf.run_study(study, out=tmp_path, overrides=asking(species), stage="fit")

@@ -78,6 +78,8 @@ def plot_map(
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)))
     bar.set_label(literal(label), fontsize=9.5)
     bar.ax.tick_params(labelsize=9)
+    if isinstance(norm, PowerNorm):  # which would pile the ticks beyond its range on its ends
+        bar.set_ticks([tick for tick in bar.get_ticks() if norm.vmin <= tick <= norm.vmax])
     return ax
 
 

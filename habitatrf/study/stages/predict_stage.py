@@ -13,13 +13,14 @@ from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN
 from habitatrf.models.prediction import predict_map
 from habitatrf.models.presence import EnsembleForest
+from habitatrf.progress import working_on
 from habitatrf.report.chapters.map_chapter import PROBABILITY, MapSummary
 from habitatrf.report.chapters.stack_chapter import StackSummary
 from habitatrf.report.figures.images import save_png
 from habitatrf.report.figures.map_plots import map_axes, plot_probability
 from habitatrf.report.page import Chapter
 from habitatrf.study.cost import species_at_once
-from habitatrf.study.stage import Run, Stage
+from habitatrf.study.stage import Stage
 from habitatrf.study.stages.stack_stage import layer_settings
 from habitatrf.tasks import Job, run_jobs
 
@@ -38,24 +39,13 @@ class PredictStage(Stage):
         return layer_settings(self.run, DOMAIN)
 
     def rides_along(self, model: EnsembleForest, stack: xr.Dataset) -> dict[str, xr.DataArray]:
-        self._carried = True
         return self.store().lend(predict_map(model, stack))
 
     def execute(self) -> MapSummary:
-        folder, frame, store, stack = (
-            self.run.folder,
-            self.run.frame,
-            self.store(),
-            self.run.stack(),
-        )
-        warn_of_unseen(self.run.model(), stack)
+        folder, frame, store = self.run.folder, self.run.frame, self.store()
+        warn_of_unseen(self.run.model(), self.run.stack())
         if not self._carried:
-            layers = dict[str, xr.DataArray]()
-            for run in self._company():
-                model = run.model()
-                for stage in self.run.pending:
-                    layers |= stage.rides_along(model, stack) if stage.run is run else {}
-            store.write(layers, description="Predicting")
+            self._predict_in_company()
         mapped = store.summary("probability")["valid_cells"]
         domain = self.run.summary(StackSummary).domain_cells
         if not mapped:
@@ -74,14 +64,19 @@ class PredictStage(Stage):
     def chapters(self) -> list[Chapter]:
         return [self.summary.chapter(self.run.folder)]
 
-    def _company(self) -> list[Run]:
-        """The species to map in one reading of the stack: all, unless memory forbids."""
-        waiting = [
-            stage.run
-            for stage in self.run.pending
-            if isinstance(stage, PredictStage) and not stage._carried
-        ]
-        return waiting[: species_at_once(waiting)]
+    def _predict_in_company(self) -> None:
+        """Map the species in one reading of the stack: all of them, unless memory forbids."""
+        pending, stack, layers = self.run.pending, self.run.stack(), dict[str, xr.DataArray]()
+        waiting = [own for own in pending if isinstance(own, PredictStage) and not own._carried]
+        company = waiting[: species_at_once([own.run for own in waiting])]
+        for run in (own.run for own in company):
+            model = run.model()
+            for stage in pending:
+                layers |= stage.rides_along(model, stack) if stage.run is run else {}
+        with working_on(f"{len(company)} species" if len(company) > 1 else self.run.species):
+            self.store().write(layers, description="Predicting")
+        for own in company:
+            own._carried = True
 
 
 def warn_of_unseen(model: EnsembleForest, stack: xr.Dataset) -> None:
