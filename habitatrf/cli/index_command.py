@@ -14,6 +14,7 @@ from habitatrf.cli.session import say_lines, say_table, session
 from habitatrf.errors import InputError, Messages, collect_messages
 from habitatrf.indices import bin_column, fit_index
 from habitatrf.indices.families import repeat
+from habitatrf.indices.formulas.syntax import parse
 from habitatrf.indices.index_fit import IndexFit
 from habitatrf.io.files import writing_into
 from habitatrf.io.tabular.table_files import read_table, write_table
@@ -22,6 +23,7 @@ from habitatrf.study.each_species import folder_names, for_each_species
 from habitatrf.study.settings.index_settings import IndexSettings
 from habitatrf.study.settings.loading import checked
 from habitatrf.tables.column_roles import require_columns, usual_amount
+from habitatrf.tables.columns import has_column
 from habitatrf.tables.filters import FILTERED, filter_rows
 from habitatrf.tables.sample_sets import SampleSet
 
@@ -59,7 +61,17 @@ def _samples(asked: IndexSettings) -> SampleSet:
     factors = [*asked.factors, *(asked.presence_factors or ()), *(asked.positive_factors or ())]
     efforts = [asked.effort, asked.anglers, asked.hours, asked.bag_limit]
     used = [asked.year, *factors, *asked.bins, *efforts, asked.date, asked.weights]
-    response = asked.response or usual_amount(rows, "response")
+    texts = (asked.formula, asked.presence_formula, asked.positive_formula)
+    trees = [parse(text) for text in texts if text is not None]
+    left = [
+        tree.children[0].value
+        for tree in trees
+        if tree.kind == "~" and tree.children[0].kind == "name"
+    ]
+    named = [name.value for tree in trees for name in tree.names() if name.value not in left]
+    # A name that is no column is left for the formula to point at.
+    used += [*asked.cluster, *(name for name in named if has_column(table, name))]
+    response = asked.response or next(iter(left), None) or usual_amount(rows, "response")
     return asked.gathering(response, used).gather(table, catch)
 
 
@@ -73,7 +85,18 @@ def _fitter(asked: IndexSettings, samples: SampleSet) -> Callable[[str], IndexFi
         arguments["strata"] = filter_rows(read_table(asked.strata), asked.strata_where)
     elif idle := asked.given("stratum_size", "strata_where"):
         raise InputError(f"`{idle[0]}` is of a table of strata. Give that as `strata`.")
+    if asked.grid:
+        arguments["grid"] = _grid(asked.grid, asked.bins)
     return lambda name: fit_index(_binned(samples.of(name), asked.bins), **arguments)
+
+
+def _grid(path: Path, bins: dict[str, str]) -> Any:
+    if (path / "zarr.json").exists():
+        from habitatrf.io.store.stack import open_stack
+
+        return open_stack(path)
+    cells = read_table(path)
+    return _binned(cells, {name: text for name, text in bins.items() if has_column(cells, name)})
 
 
 def _write_one(
@@ -110,7 +133,8 @@ def _write_one(
         for name, part in fit.parts.items()
     ]
     rows = "Hauls" if samples.catch else "Rows"
-    return index_chapters.index_for_reading(fit), [(rows, used), *models]
+    scores = [] if fit.reason else index_chapters.fit_facts(fit)
+    return index_chapters.index_for_reading(fit), [(rows, used), *models, *scores]
 
 
 def _write_several(
@@ -155,7 +179,7 @@ def _write_several(
 def _finish(
     asked: IndexSettings, folder: Path, title: str, chapters: list[Any], messages: Messages
 ) -> None:
-    inputs = [*asked.files, asked.bag_limit_table, asked.strata, *asked.compare]
+    inputs = [*asked.files, asked.bag_limit_table, asked.strata, asked.grid, *asked.compare]
     finish_page(folder, title, chapters, asked, inputs, messages)
 
 

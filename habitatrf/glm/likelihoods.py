@@ -1,6 +1,7 @@
 """Error distributions, each bound to its observations. A predictor includes the offset."""
 
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from typing import ClassVar, NamedTuple, Self
 
@@ -9,6 +10,7 @@ from scipy import optimize, special
 
 _LOG_ROOT_TWO_PI = 0.5 * np.log(2 * np.pi)
 _LEAST_MEAN_DEVIANCE = 1e-10  # keeps the likelihood of a perfect fit finite
+Chances = tuple[np.ndarray, np.ndarray]
 
 
 class Slopes(NamedTuple):
@@ -35,6 +37,19 @@ class Likelihood(ABC):
 
     name: ClassVar[str]
     one_sided_as: ClassVar[str] = "no positives"
+    shape_name: ClassVar[str] = ""
+    own_parameters: ClassVar[int] = 1
+    # Between which the shape and the dispersion are estimated, if they are.
+    shape_limits: ClassVar[tuple[float, float] | None] = None
+    scale_limits: ClassVar[tuple[float, float] | None] = None
+
+    @property
+    def unit(self) -> float:
+        """What the dispersion is proportional to as the values' unit changes."""
+        return 1.0
+
+    def at(self, shape: float, dispersion: float) -> Self:
+        return replace(self, shape=shape)
 
     def take(self, rows: np.ndarray) -> Self:
         return replace(
@@ -60,6 +75,18 @@ class Likelihood(ABC):
     @abstractmethod
     def log_likelihood(self, predictor: np.ndarray) -> float: ...
 
+    def log_density(self, predictor: np.ndarray, dispersion: float) -> float:
+        """The log-likelihood at a given dispersion, up to a constant."""
+        return self.log_likelihood(predictor)
+
+    def chances(self, predictor: np.ndarray, dispersion: float) -> Chances | None:
+        """Of a value below each one seen, and of one up to it; None if there is no saying."""
+        return None
+
+    def mean_slope(self, mean: np.ndarray) -> np.ndarray:
+        """The mean's derivative in the predictor."""
+        return mean
+
     def objective(self, predictor: np.ndarray) -> float:
         """What `slopes` are the derivatives of."""
         return -0.5 * float(self.deviances(predictor).sum())
@@ -67,23 +94,27 @@ class Likelihood(ABC):
     def expected_weight(self, predictor: np.ndarray) -> np.ndarray:
         return self.slopes(predictor).weight
 
-    def dispersion(self, predictor: np.ndarray, residual_df: int) -> float:
+    def dispersion(self, predictor: np.ndarray, residual_df: float) -> float:
         """The factor on the coefficients' covariance."""
         return 1.0
 
-    def pearson_dispersion(self, predictor: np.ndarray, residual_df: int) -> float:
+    def pearson_dispersion(self, predictor: np.ndarray, residual_df: float) -> float:
         squares = self.slopes(predictor).score ** 2 / self.expected_weight(predictor)
         return float(squares.sum()) / max(residual_df, 1)
 
 
 class Binomial(Likelihood):
     name = "binomial"
+    own_parameters = 0
 
     def start(self) -> float:
         return float(special.logit((self.values.sum() + 0.5) / (len(self.values) + 1)))
 
     def mean(self, predictor: np.ndarray, dispersion: float) -> np.ndarray:
         return special.expit(predictor)
+
+    def mean_slope(self, mean: np.ndarray) -> np.ndarray:
+        return mean * (1 - mean)
 
     def deviances(self, predictor: np.ndarray) -> np.ndarray:
         softplus = np.maximum(predictor, 0) + np.log1p(np.exp(-np.abs(predictor)))
@@ -99,6 +130,7 @@ class Binomial(Likelihood):
 
 class Poisson(Likelihood):
     name = "Poisson"
+    own_parameters = 0
 
     def deviances(self, predictor: np.ndarray) -> np.ndarray:
         return 2 * special.kl_div(self.values, np.exp(predictor))
@@ -111,16 +143,48 @@ class Poisson(Likelihood):
         terms = self.values * predictor - np.exp(predictor) - special.gammaln(self.values + 1)
         return float(terms.sum())
 
+    def chances(self, predictor: np.ndarray, dispersion: float) -> Chances | None:
+        if dispersion > 1 or self.values.min() > 0:  # widened, or fitted to the positives alone
+            return None
+        return _count_chances(self.values, lambda count: special.pdtr(count, np.exp(predictor)))
+
+
+def _count_chances(values: np.ndarray, up_to: Callable[[np.ndarray], np.ndarray]) -> Chances:
+    """A fractional count stands for the next whole one."""
+    count = np.ceil(values)
+    return np.where(count > 0, up_to(np.maximum(count - 1, 0)), 0), up_to(count)
+
 
 class QuasiPoisson(Poisson):
     """Poisson, with errors widened (never narrowed) to the scatter that the counts show."""
 
-    def dispersion(self, predictor: np.ndarray, residual_df: int) -> float:
+    scale_limits = (1.0, 1e12)
+
+    def log_density(self, predictor: np.ndarray, dispersion: float) -> float:
+        return _quasi_density(self, predictor, dispersion)
+
+    def dispersion(self, predictor: np.ndarray, residual_df: float) -> float:
         return max(1.0, self.pearson_dispersion(predictor, residual_df))
+
+
+def _quasi_density(likelihood: Likelihood, predictor: np.ndarray, dispersion: float) -> float:
+    return likelihood.objective(predictor) / dispersion - len(predictor) * np.log(dispersion) / 2
 
 
 class Gamma(Likelihood):
     name = "gamma"
+    scale_limits = (1e-6, 1e3)
+
+    def log_density(self, predictor: np.ndarray, dispersion: float) -> float:
+        shape = 1 / dispersion
+        each = shape * (np.log(shape) - 1) - special.gammaln(shape)
+        return shape * self.objective(predictor) + len(predictor) * each
+
+    def chances(self, predictor: np.ndarray, dispersion: float) -> Chances:
+        """At the likeliest shape, since Pearson's follows the few largest values."""
+        shape = _gamma_shape(float(self.deviances(predictor).mean()))
+        below = special.gammainc(shape, shape * self.values * np.exp(-predictor))
+        return below, below
 
     def start(self) -> float:
         return float(np.log(np.mean(self.values / np.exp(self.offset))))
@@ -136,25 +200,34 @@ class Gamma(Likelihood):
     def expected_weight(self, predictor: np.ndarray) -> np.ndarray:
         return np.ones_like(predictor)
 
-    def dispersion(self, predictor: np.ndarray, residual_df: int) -> float:
+    def dispersion(self, predictor: np.ndarray, residual_df: float) -> float:
         return self.pearson_dispersion(predictor, residual_df)
 
     def log_likelihood(self, predictor: np.ndarray) -> float:
-        profile = gamma_profile(float(self.deviances(predictor).sum()), len(predictor))
-        return profile - float(np.log(self.values).sum())
+        shape = _gamma_shape(float(self.deviances(predictor).mean()))
+        return self.log_density(predictor, 1 / shape) - float(np.log(self.values).sum())
 
 
-def gamma_profile(deviance: float, rows: int) -> float:
-    """The gamma log-likelihood at its best shape, without the term that no model changes."""
-    half = max(deviance / rows, _LEAST_MEAN_DEVIANCE) / 2
-    shape = optimize.brentq(
+def _gamma_shape(mean_deviance: float) -> float:
+    """The likeliest. Where rounding hides the root, the series for a large shape gives it."""
+    half = max(mean_deviance, _LEAST_MEAN_DEVIANCE) / 2
+    if half < 1e-6:
+        return 0.5 / half + 1 / 6
+    return optimize.brentq(
         lambda shape: np.log(shape) - special.digamma(shape) - half, 0.4 / half, 1.1 / half
     )
-    return rows * float(shape * (np.log(shape) - 1 - half) - special.gammaln(shape))
 
 
 class Lognormal(Likelihood):
     name = "lognormal"
+    scale_limits = (1e-6, 1e3)
+
+    def log_density(self, predictor: np.ndarray, dispersion: float) -> float:
+        return _quasi_density(self, predictor, dispersion)
+
+    def chances(self, predictor: np.ndarray, dispersion: float) -> Chances:
+        below = special.ndtr((np.log(self.values) - predictor) / np.sqrt(dispersion))
+        return below, below
 
     def start(self) -> float:
         return float(np.mean(np.log(self.values) - self.offset))
@@ -168,7 +241,7 @@ class Lognormal(Likelihood):
     def slopes(self, predictor: np.ndarray) -> Slopes:
         return Slopes(np.log(self.values) - predictor, np.ones_like(predictor))
 
-    def dispersion(self, predictor: np.ndarray, residual_df: int) -> float:
+    def dispersion(self, predictor: np.ndarray, residual_df: float) -> float:
         return self.pearson_dispersion(predictor, residual_df)
 
     def log_likelihood(self, predictor: np.ndarray) -> float:
@@ -179,7 +252,6 @@ class Lognormal(Likelihood):
 class ShapedLikelihood(Likelihood):
     """One whose shape moves the coefficients, so that the two are fitted together."""
 
-    shape_name: ClassVar[str]
     largest_shape: ClassVar[float] = np.inf
 
     def objective(self, predictor: np.ndarray) -> float:
@@ -193,6 +265,13 @@ class NegativeBinomial(ShapedLikelihood):
     name = "negative binomial"
     shape_name = "theta"
     largest_shape = 1e5  # Poisson, for all purposes
+    shape_limits = (1e-4, largest_shape)
+
+    def chances(self, predictor: np.ndarray, dispersion: float) -> Chances:
+        share = self.shape / (self.shape + np.exp(predictor))
+        return _count_chances(
+            self.values, lambda count: special.betainc(self.shape, count + 1, share)
+        )
 
     def deviances(self, predictor: np.ndarray) -> np.ndarray:
         mean, count, theta = np.exp(predictor), self.values, self.shape
@@ -234,6 +313,7 @@ class CensoredLognormal(ShapedLikelihood):
 
     name = "censored lognormal"
     shape_name = "sigma"
+    shape_limits = (1e-3, 1e2)
     one_sided_as = "every positive at the limit"
 
     def start(self) -> float:

@@ -10,13 +10,18 @@ from habitatrf.glm.newton import Solution
 def residual_columns(solution: Solution, random: np.random.Generator) -> dict[str, np.ndarray]:
     """Observed and fitted values and standardised deviance residuals.
 
-    Those of presences and of censored catches are not normal under the right model either. For
-    them, randomised quantile residuals are added, which are.
+    Those of presences, counts and censored catches are not normal under the right model either.
+    Randomised quantile residuals are, and are added wherever the family is a whole distribution.
     """
     likelihood, predictor = solution.likelihood, solution.predictor
     fitted = likelihood.mean(predictor, solution.dispersion)
     columns = {"observed": likelihood.values, "fitted": fitted, "deviance": _deviance(solution)}
     share = 1 - random.random(len(predictor))
+    if chances := likelihood.chances(predictor, solution.dispersion):
+        below, up_to = chances
+        columns["quantile"] = special.ndtri(
+            (below + share * (up_to - below)).clip(1e-15, 1 - 1e-15)
+        )
     if isinstance(likelihood, Binomial):
         present = likelihood.values > 0
         tail = special.ndtri(share * np.where(present, fitted, 1 - fitted))
@@ -33,10 +38,10 @@ def residual_columns(solution: Solution, random: np.random.Generator) -> dict[st
 
 def _deviance(solution: Solution) -> np.ndarray:
     likelihood, predictor = solution.likelihood, solution.predictor
-    variances = solution.design.variances(solution.unscaled_covariance)
-    leverage = likelihood.expected_weight(predictor) * variances
     censoring = isinstance(likelihood, CensoredLognormal)
-    spread = (1 - leverage) * (likelihood.shape**2 if censoring else solution.dispersion)
+    spread = (1 - solution.leverages()) * (
+        likelihood.shape**2 if censoring else solution.dispersion
+    )
     squares = np.maximum(likelihood.deviances(predictor), 0)
     sizes = np.sqrt(squares / np.where(spread > 1e-10, spread, np.nan))
     return np.sign(likelihood.slopes(predictor).score) * sizes

@@ -8,9 +8,11 @@ import pandas as pd
 
 from habitatrf.errors import HabitatError, listing, warn
 from habitatrf.glm.likelihoods import Binomial, Likelihood
-from habitatrf.glm.matrix import TermDesign
+from habitatrf.glm.matrix import Smoothing, TermDesign
 from habitatrf.glm.newton import Solution, maximise
-from habitatrf.indices.index_data import factor_design, take_rows
+from habitatrf.glm.reml import FLAT_ENOUGH, first_fit, refined
+from habitatrf.glm.terms import Factor, Product, Term, parts_of
+from habitatrf.indices.index_data import take_rows
 
 _FEW_ROWS = 5
 
@@ -20,33 +22,59 @@ class NoIndexError(HabitatError):
 
 
 def fit_final(
-    part: str, likelihood: Likelihood, factors: pd.DataFrame, year: str, terms: Sequence[str]
-) -> tuple[Solution, TermDesign, np.ndarray]:
-    """The solution, its design and which rows it rests on."""
-    used = ~_in_one_sided_levels(part, likelihood, factors[list(terms)], year)
+    part: str,
+    likelihood: Likelihood,
+    factors: pd.DataFrame,
+    year: str,
+    terms: Sequence[Term],
+    smoothing: Smoothing | None = None,
+) -> tuple[Solution, np.ndarray]:
+    """The solution, and which rows it rests on. A given `smoothing` holds the shape too."""
+    used = ~_in_one_sided_levels(part, likelihood, levels_of(factors, terms), year)
     while used.any():
         kept = take_rows(factors, used)
-        design = factor_design(kept, terms)
+        design = TermDesign(kept, terms)
         if design.lost_df(year):
-            culprit = _confounded_with_year(kept, year, terms)
+            culprit = _confounded_with_year(kept, year, design)
             warn_confounded(part, culprit, year)
-            others = [term for term in terms if term != culprit]
-            return fit_final(part, likelihood, factors, year, others)
-        design = _without_redundant_terms(part, design, kept)
-        solution = maximise(_softened(part, likelihood.take(used), kept[list(terms)], year), design)
+            others = [term for term in terms if term.name != culprit]
+            return fit_final(part, likelihood, factors, year, others, smoothing)
+        design, levels = _without_redundant_terms(part, design, kept), levels_of(kept, terms)
+        softened = _softened(part, likelihood.take(used), levels, year)
+        if smoothing is None:
+            solution = first_fit(softened, design)
+        else:
+            solution = maximise(softened, design.smoothed(smoothing), hold_shape=True)
         separated = solution.separated_rows()
         if not solution.converged or not separated.any():
+            if smoothing is None:
+                solution = refined(solution, f"Smoothing the {part} part")
             _require_sound(part, solution)
-            _warn_of_thin_levels(part, kept[[term for term in design.terms if term != year]])
-            return solution, design, used
-        cells = kept.loc[separated, list(terms)].drop_duplicates().astype(str)
+            _warn_of_thin_levels(
+                part, levels[[name for name in levels if name in design.terms and name != year]]
+            )
+            return solution, used
+        cells = levels[separated].drop_duplicates().astype(str)
         warn(
-            f"Separation in the {part} part: {' + '.join(terms)} predict {separated.sum():,} rows "
-            f"perfectly ({listing(map('/'.join, cells.to_numpy()), 4)}). The part is fitted "
-            "without them. Merge levels, or use fewer factors."
+            f"Separation in the {part} part: {' + '.join(design.terms)} predict "
+            f"{separated.sum():,} rows perfectly ({listing(map('/'.join, cells.to_numpy()), 4)}). "
+            "The part is fitted without them. Merge levels, or use fewer factors."
         )
         used[np.flatnonzero(used)[separated]] = False
     raise NoIndexError(f"separation leaves no row of the {part} part to estimate from")
+
+
+def levels_of(factors: pd.DataFrame, terms: Sequence[Term]) -> pd.DataFrame:
+    """Each row's level of every term that is made of factors alone."""
+    levels = {}
+    for term in terms:
+        if all(isinstance(part, Factor) for part in parts_of(term)):
+            first, *others = (factors[name] for name in term.variables)
+            joined = (
+                first.astype(str).str.cat([o.astype(str) for o in others], ":") if others else first
+            )
+            levels[term.name] = joined.astype("category")
+    return pd.DataFrame(levels)
 
 
 def warn_confounded(part: str, term: str, year: str) -> None:
@@ -100,25 +128,29 @@ def _name_levels(factor: pd.Series, rows: np.ndarray) -> str:
     return f"{factor.name} = {listing(factor[rows].unique().sort_values())}"
 
 
-def _confounded_with_year(factors: pd.DataFrame, year: str, terms: Sequence[str]) -> str:
-    others = [term for term in terms if term != year]
+def _confounded_with_year(factors: pd.DataFrame, year: str, design: TermDesign) -> str:
+    others = [term for name, term in design.terms.items() if name != year]
     return next(
-        term
+        term.name
         for count, term in enumerate(others, start=1)
-        if factor_design(factors, [year, *others[:count]]).lost_df(year)
+        if TermDesign(factors, [design.terms[year], *others[:count]]).lost_df(year)
     )
 
 
 def _without_redundant_terms(part: str, design: TermDesign, factors: pd.DataFrame) -> TermDesign:
-    aliased = [term for term in design.terms if design.lost_df(term)]
+    aliased = [
+        name
+        for name, term in design.terms.items()
+        if not isinstance(term, Product) and design.lost_df(name)
+    ]
     for term in reversed(aliased):
         others = [other for other in aliased if other != term]
-        if design.lost_df(term) == len(design.columns[term]) - 1:
+        if design.lost_df(term) == design.own_df(term):
             warn(
                 f"{term} is aliased with {listing(others)} in the {part} part. It adds nothing, "
                 "and is left out."
             )
-            smaller = factor_design(factors, [other for other in design.terms if other != term])
+            smaller = TermDesign(factors, [t for name, t in design.terms.items() if name != term])
             return _without_redundant_terms(part, smaller, factors)
     if aliased:
         warn(
@@ -129,10 +161,15 @@ def _without_redundant_terms(part: str, design: TermDesign, factors: pd.DataFram
 
 
 def _require_sound(part: str, solution: Solution) -> None:
-    if solution.design.residual_df < 1:
+    if not solution.design.penalised and solution.residual_df < 1:
         raise NoIndexError(f"too little data, as the {part} part has as many coefficients as rows")
     if not solution.converged:
         raise NoIndexError(f"the {part} part ({solution.likelihood.name}) did not converge")
+    if solution.gradient > FLAT_ENOUGH:
+        warn(
+            f"The smoothing of the {part} part did not converge (its gradient is "
+            f"{solution.gradient:.2g}). Do not rely on it: drop a term, or change the family."
+        )
 
 
 def _warn_of_thin_levels(part: str, factors: pd.DataFrame) -> None:

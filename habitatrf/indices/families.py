@@ -1,4 +1,4 @@
-"""The five families of model, and their comparison."""
+"""The families of model, and their comparison."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -8,9 +8,12 @@ import pandas as pd
 
 from habitatrf.errors import Messages, collect_messages, note, warn
 from habitatrf.glm import likelihoods
+from habitatrf.glm.terms import Term
+from habitatrf.glm.tweedie import Tweedie
 from habitatrf.indices.awkward import NoIndexError
 from habitatrf.indices.index_data import Observations
 from habitatrf.indices.parts import Part, fit_part
+from habitatrf.indices.scoring import aic, held_out_deviance, rmse
 from habitatrf.indices.selection import EntryRule
 
 FAMILIES: dict[str, type[likelihoods.Likelihood]] = {
@@ -19,14 +22,16 @@ FAMILIES: dict[str, type[likelihoods.Likelihood]] = {
     "delta-poisson": likelihoods.Poisson,
     "poisson": likelihoods.Poisson,
     "negative-binomial": likelihoods.NegativeBinomial,
+    "tweedie": Tweedie,
 }
+_OF_THE_REPORTS = list(FAMILIES)[:5]
 
 
 @dataclass(frozen=True)
 class Candidates:
     """A part's terms, the year first, and the rule that selects among them, if any."""
 
-    terms: Sequence[str]
+    terms: Sequence[Term]
     rule: EntryRule | None
 
 
@@ -35,6 +40,7 @@ class Model:
     family: str
     parts: list[Part]
     rmse: float
+    held_out_deviance: float = np.nan
 
 
 @dataclass
@@ -45,6 +51,7 @@ class Modeller:
     presence: Candidates
     abundance: Candidates
     quasi_poisson: bool
+    folds: np.ndarray | None
     _presence_fit: tuple[list[Part], Messages] | None = None
 
     def choose(self, family: str) -> tuple[Model, pd.DataFrame | None]:
@@ -66,12 +73,13 @@ class Modeller:
             )
         else:
             parts = [fit_part("count", likelihood, seen.factors, terms, rule)]
-        return Model(family, parts, _rmse(seen, parts))
+        held_out = np.nan if self.folds is None else held_out_deviance(seen, parts, self.folds)
+        return Model(family, parts, rmse(seen, parts), held_out)
 
     def _fit_best(self) -> tuple[Model, pd.DataFrame]:
-        """The family with the lowest RMSE, and the table of all five."""
+        """The family of least held-out deviance, or without folds RMSE, and the table of all."""
         fitted, failures = [], {}
-        for family in FAMILIES:
+        for family in FAMILIES if self.folds is not None else _OF_THE_REPORTS:
             try:
                 with collect_messages() as messages:
                     fitted.append((self._fit(family), messages))
@@ -79,7 +87,9 @@ class Modeller:
                 failures[family] = str(error)
         if not fitted:
             raise NoIndexError(next(iter(failures.values())))
-        fitted.sort(key=lambda pair: pair[0].rmse)
+        fitted.sort(
+            key=lambda pair: (np.nan_to_num(pair[0].held_out_deviance, nan=np.inf), pair[0].rmse)
+        )
         best, messages = fitted[0]
         repeat(messages)
         for family, reason in failures.items():
@@ -115,24 +125,6 @@ def repeat(messages: Messages) -> None:
         note(message)
 
 
-def _rmse(seen: Observations, parts: Sequence[Part]) -> float:
-    """Of the catch in its own units. Under a limit the model predicts more than could be seen."""
-    if seen.censored.any():
-        return np.nan
-    expected = np.ones(len(seen.catch))
-    for part in parts:
-        if part.name == "presence":
-            expected *= np.where(
-                part.rests_on(seen.factors), part.predict(seen.factors), seen.catch > 0
-            )
-        else:
-            expected *= part.predict(seen.factors, np.log(seen.effort))
-        if part.name == "count":
-            expected *= part.rests_on(seen.factors)
-    expected *= np.isin(seen.years, seen.years[seen.catch > 0])
-    return float(np.sqrt(np.mean((seen.catch - expected) ** 2)))
-
-
 def _comparison_row(model: Model) -> dict[str, object]:
     last = model.parts[-1]
     return {
@@ -140,4 +132,6 @@ def _comparison_row(model: Model) -> dict[str, object]:
         "rmse": model.rmse,
         "percent_reduction": last.deviance_table["cumulative_percent"].dropna().iloc[-1],
         "terms": " + ".join(last.terms),
+        "aic": aic(model.parts),
+        "held_out_deviance": model.held_out_deviance,
     }

@@ -1,16 +1,14 @@
 """A user's table as checked arrays, ready to fit."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from habitatrf.errors import InputError, setting, warn
-from habitatrf.glm.matrix import TermDesign
-from habitatrf.glm.terms import Factor
 from habitatrf.tables.columns import (
-    counts,
+    catches,
     labels,
     name_rows,
     numbers,
@@ -26,7 +24,7 @@ _YEARS = range(3000)
 
 @dataclass(frozen=True)
 class Observations:
-    factors: pd.DataFrame  # categorical columns, the year first
+    factors: pd.DataFrame  # the model's variables, the year first
     catch: np.ndarray
     effort: np.ndarray
     censored: np.ndarray
@@ -39,14 +37,26 @@ class Observations:
 
 
 def read_observations(
-    table: pd.DataFrame, response: str, year: str, factors: Sequence[str], effort: Sequence[str]
+    table: pd.DataFrame,
+    response: str,
+    year: str,
+    factors: Sequence[str],
+    effort: Sequence[str],
+    others: Mapping[str, bool],
 ) -> tuple[Observations, pd.DataFrame]:
-    """The observations, none of them censored, and the table's rows that they come from."""
+    """The observations, none of them censored, and the table's rows that they come from.
+
+    The columns `others` are not kept, but a row needs a value in each. True marks a measurement.
+    """
+    needed = {
+        name: (numbers if measured and holds_numbers(table, name) else labels)(table, name)
+        for name, measured in others.items()
+    }
     levels = {year: whole_years(table, year)} | {name: _factor(table, name) for name in factors}
     efforts = {name: above_zero(table, name) for name in effort}
-    catch = counts(table, response)
+    catch = catches(table, response)
     reasons = np.full(len(table), "", object)
-    for name, column in ({response: catch} | levels | efforts).items():
+    for name, column in ({response: catch} | needed | levels | efforts).items():
         blank = column.isna().to_numpy()
         if blank.any():
             warn(f"{name_rows(table, blank)}: {name} is blank. Rows left out: {blank.sum():,}.")
@@ -70,11 +80,22 @@ def read_observations(
 def take_rows(factors: pd.DataFrame, rows: np.ndarray) -> pd.DataFrame:
     """The chosen rows, with only the levels that occur in them."""
     chosen = factors[rows]
-    return pd.DataFrame({name: chosen[name].cat.remove_unused_categories() for name in chosen})
+    levelled = chosen.select_dtypes("category")
+    return chosen.assign(**{name: chosen[name].cat.remove_unused_categories() for name in levelled})
 
 
-def factor_design(factors: pd.DataFrame, terms: Sequence[str]) -> TermDesign:
-    return TermDesign(factors, [Factor(term, factors[term].cat.categories) for term in terms])
+def holds_numbers(table: pd.DataFrame, name: str) -> bool:
+    """Text counts if it is nearly all numbers, so that a slip in one row makes no factor."""
+    column = table[name]
+    if isinstance(column.dtype, pd.CategoricalDtype) or pd.api.types.is_bool_dtype(column):
+        return False
+    if pd.api.types.is_numeric_dtype(column):
+        return True
+    texts = pd.Series(column.dropna().unique(), dtype=str).str.replace(",", ".")
+    return (
+        len(texts) > _MOST_MEASURED_LEVELS
+        and pd.to_numeric(texts, errors="coerce").notna().mean() > 0.9
+    )
 
 
 def whole_years(table: pd.DataFrame, name: str) -> pd.Series:
@@ -105,13 +126,22 @@ def filled_above_zero(table: pd.DataFrame, name: str) -> np.ndarray:
     return values.to_numpy()
 
 
-def _factor(table: pd.DataFrame, name: str) -> pd.Series:
+def ordered_levels(table: pd.DataFrame, name: str) -> pd.Series:
     """Levels in the column's own order if it has one, else by number or by alphabet."""
     column = table[name]
     if isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered:
         return column
     texts = labels(table, name)
     levels = pd.Series(sorted(texts.dropna().unique()), dtype=object)
+    order = levels[pd.to_numeric(levels, errors="coerce").sort_values(kind="stable").index]
+    return texts.astype(pd.CategoricalDtype(order, ordered=True))
+
+
+def _factor(table: pd.DataFrame, name: str) -> pd.Series:
+    factor = ordered_levels(table, name)
+    if isinstance(table[name].dtype, pd.CategoricalDtype) and table[name].cat.ordered:
+        return factor
+    levels = pd.Series(factor.cat.categories)
     amounts = pd.to_numeric(levels, errors="coerce")
     measured = amounts.notna().all() and len(levels) > _MOST_MEASURED_LEVELS
     if measured or len(levels) > _MOST_LEVELS:
@@ -123,5 +153,4 @@ def _factor(table: pd.DataFrame, name: str) -> pd.Series:
         if len(levels) > _MOST_LEVELS or (amounts % 1 != 0).any():
             raise InputError(message)
         warn(message)
-    order = levels[amounts.sort_values(kind="stable").index]
-    return texts.astype(pd.CategoricalDtype(order, ordered=True))
+    return factor

@@ -20,9 +20,9 @@ class Trial:
     """What selection needs to know of one model."""
 
     deviance: float
-    residual_df: int
+    residual_df: float
     log_likelihood: float
-    parameters: int = 0
+    parameters: float = 0
     overdispersion: float = 1.0  # divides the chi-square
     obstacle: str = ""  # why its last term may not enter
 
@@ -62,7 +62,7 @@ class Steps:
             **_fit_columns(trial),
             "df": df,
             "chi_square": chi_square,
-            "p": special.chdtrc(df, chi_square) if df else np.nan,
+            "p": special.chdtrc(df, chi_square) if df and df % 1 == 0 else np.nan,
             "percent_reduction": self._percent(before, trial),
             "cumulative_percent": np.nan,
             "entered": False,
@@ -79,7 +79,8 @@ class Steps:
         table = pd.DataFrame(self._rows).fillna({"remark": ""})
         table["entered"] = table["entered"].eq(True)
         ranked = table.sort_values(["step", "percent_reduction"], ascending=[True, False])
-        return ranked.astype({"df": "Int64"}).reset_index(drop=True)
+        whole = not (table["df"] % 1).any()  # a penalised term's are effective ones
+        return ranked.astype({"df": "Int64" if whole else float}).reset_index(drop=True)
 
     def _percent(self, before: Trial, after: Trial) -> float:
         drop, whole = before.mean_deviance - after.mean_deviance, self._null.mean_deviance

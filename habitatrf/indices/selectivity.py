@@ -81,10 +81,26 @@ def fit_selectivity(
     shape: str = "logistic",
     bin_width: float = 5,
 ) -> Selectivity:
-    """Fit a curve to a length histogram by least squares. A row is one fish, or `count` fish.
+    """Fit a curve to a length histogram by least squares.
 
-    The "dome" is fitted to the frequencies at the bins' middles, with a free height. The
-    "logistic" is fitted to the cumulative share at their upper edges.
+    Parameters
+    ----------
+    table : DataFrame
+        A row is one fish, or `count` fish.
+    length : str, default "length"
+        The lengths.
+    count : str, optional
+        The fish in a row.
+    shape : {"logistic", "dome"}, default "logistic"
+        The dome is fitted to the frequencies at the bins' middles, with a free height. The
+        logistic is fitted to the cumulative share at their upper edges.
+    bin_width : float, default 5
+        In the lengths' unit.
+
+    Returns
+    -------
+    Selectivity
+        The parameters with their standard errors, and the curve.
     """
     require_choice("shape", shape, CURVES)
     histogram = _histogram(table, length, count, bin_width)

@@ -5,18 +5,30 @@ from typing import Annotated
 
 import numpy as np
 import pandas as pd
+import xarray as xr
+from annotated_types import Ge
 
-from habitatrf.errors import InputError, collect_messages, listing, require_choice, warn
+from habitatrf.errors import InputError, collect_messages, require_choice, warn
+from habitatrf.indices.area.coverage import sample_points, unsampled_shares
+from habitatrf.indices.area.grid_cells import read_cells
+from habitatrf.indices.area.totals import for_cells
 from habitatrf.indices.awkward import NoIndexError
 from habitatrf.indices.bag_limits import reached_limit
-from habitatrf.indices.families import FAMILIES, Candidates, Model, Modeller, repeat
+from habitatrf.indices.families import FAMILIES, Model, Modeller, repeat
+from habitatrf.indices.formulas.scope import Scope
 from habitatrf.indices.index_data import Observations, filled_above_zero, read_observations
 from habitatrf.indices.index_fit import IndexFit
-from habitatrf.indices.nominal import nominal_table, stratum_weights
+from habitatrf.indices.indexer import Indexer
+from habitatrf.indices.nominal import design_based_table, nominal_table, stratum_weights
+from habitatrf.indices.sandwich import Clusters
+from habitatrf.indices.scoring import draw_folds
 from habitatrf.indices.selection import EntryRule
-from habitatrf.indices.yearly import Uncertainty, simulate_index, yearly_table
+from habitatrf.indices.specification import Request, columns_named, offset_effort, response_column
+from habitatrf.indices.yearly import Uncertainty, require_estimates, yearly_table
 from habitatrf.options import Column, Columns
 from habitatrf.tables.columns import find_column, plain_label
+
+_FOLDS = 5
 
 
 def fit_index(
@@ -46,6 +58,14 @@ def fit_index(
     draws: int = 10_000,
     seed: int = 0,
     min_positives: int = 5,
+    formula: Annotated[str, "FORMULA"] | None = None,
+    presence_formula: Annotated[str, "FORMULA"] | None = None,
+    positive_formula: Annotated[str, "FORMULA"] | None = None,
+    grid: pd.DataFrame | xr.Dataset | None = None,
+    cell_area: Column | float | None = None,
+    region: Column | None = None,
+    cluster: Columns = (),
+    folds: Annotated[int, Ge(2)] | None = None,
 ) -> IndexFit:
     """Standardise catches or counts into a yearly index.
 
@@ -61,7 +81,8 @@ def fit_index(
         Candidate factors.
     family : str, optional
         delta-gamma (the default), delta-lognormal (the default, and the only one, with a bag
-        limit), delta-poisson, poisson, negative-binomial, or the best of them by RMSE.
+        limit), delta-poisson, poisson, negative-binomial, tweedie, or best: by held-out deviance
+        with `folds` or a formula, and else by RMSE among the first five.
     select : bool, default True
         Choose among the factors by forward selection, or else use them all.
     presence_factors : str or list of str, optional
@@ -99,9 +120,27 @@ def fit_index(
     draws : int, default 10000
         Monte Carlo draws.
     seed : int, default 0
-        Of the draws.
+        Of the draws and the folds.
     min_positives : int, default 5
         A year with fewer positive samples is flagged, and many such years give no index.
+    formula : str, optional
+        The terms as R spells them, in place of `factors`, such as "s(depth) + (1 | vessel) +
+        field(lon, lat, by = year) + offset(log(effort))". The year is always in.
+    presence_formula : str, optional
+        The presence part's own formula.
+    positive_formula : str, optional
+        The positive part's own formula.
+    grid : DataFrame or Dataset, optional
+        A table with a row for each cell, or a stack. The index is then the total over its cells.
+    cell_area : str or float, optional
+        The grid's column of areas, or one for all, in the effort's unit. By default a stack's
+        true areas in km², and 1 for a table.
+    region : str, optional
+        The grid's column of regions, each of which also gets its total.
+    cluster : str or list of str, default ()
+        Identifies the samples that are alike, such as a block's stations. The CVs allow for it.
+    folds : int, optional
+        Also score the model on samples held out of this many fits.
 
     Returns
     -------
@@ -117,44 +156,93 @@ def fit_index(
     1  2021    3.0  20         15
     """
     limited = bag_limit is not None
-    family = _family(family, limited=limited, has_presence_factors=presence_factors is not None)
+    has_presence = presence_factors is not None or presence_formula is not None
+    family = _family(family, limited=limited, has_presence_factors=has_presence)
     uncertainty = Uncertainty(draws, seed, interval, level, bias_correction)
     default_reduction = 1.0 if limited else 0.5
     rule = EntryRule(default_reduction if min_reduction is None else min_reduction, alpha)
-    response, year = find_column(table, response), find_column(table, year)
-    presence, abundance = (
-        Candidates(
-            _terms(table, response, year, factors if given is None else given),
-            rule if select and given is None else None,
-        )
-        for given in (presence_factors, positive_factors)
-    )
+    both = Request.of(table, factors, formula, rule if select else None)
+    requests = [
+        Request.of(table, presence_factors, presence_formula, None, both),
+        Request.of(table, positive_factors, positive_formula, None, both),
+    ]
+    year, cluster = find_column(table, year), columns_named(table, cluster)
+    response = response_column(table, response, year, requests)
     if effort and hours:
         raise InputError("Give the effort either as one column or as anglers and hours, not both.")
+    if grid is None and (region or cell_area is not None):
+        raise InputError("`region` and `cell_area` are columns of a `grid`. Give one.")
+    if folds is None and family == "best" and any(request.formula for request in requests):
+        folds = _FOLDS  # a flexible model always wins on its own samples
     with collect_messages() as messages:
         # With `effort`, the anglers serve only to turn a bag limit into the trip's.
         efforts = [effort] if effort else [name for name in (anglers, hours) if name]
-        names = list(dict.fromkeys([*presence.terms[1:], *abundance.terms[1:]]))
-        seen, table = read_observations(table, response, year, names, efforts)
+        names = [name for request in requests for name in request.factors if name != year]
+        others = dict.fromkeys(cluster, False)
+        for request in requests:
+            others |= request.formula.columns if request.formula else {}
+        seen, table = read_observations(table, response, year, names, efforts, others)
+        offset = offset_effort(table, requests[0], requests[1], bool(effort or hours))
+        scope = Scope(table, seen.factors)
+        presence = requests[0].candidates(scope)
+        abundance = presence if requests[0] is requests[1] else requests[1].candidates(scope)
+        seen = replace(seen, factors=scope.data, effort=seen.effort * offset)
         if bag_limit is not None:
             seen = replace(seen, censored=reached_limit(table, seen, bag_limit, anglers, date))
-        nominal = nominal_table(seen, _weights(table, seen, weights, strata, stratum_size))
-        presence, abundance = _varying(seen, presence), _varying(seen, abundance)
-        modeller = Modeller(seen, presence, abundance, quasi_poisson)
-        model, comparison, estimates, reason = Model(family, [], np.nan), None, None, None
+        cells = None if grid is None else read_cells(grid, scope, cell_area, region)
+        if cells:
+            presence, abundance = (
+                replace(own, terms=list(for_cells(own.terms, seen, cells)))
+                for own in (presence, abundance)
+            )
+        clusters = Clusters.of(table, cluster, seen.years) if cluster else None
+        groups = clusters.codes if clusters else None
+        weight, stratum = _weights(table, seen, weights, strata, stratum_size)
+        nominal = nominal_table(seen, weight, stratum, groups)
+        held = None if folds is None else draw_folds(seen.years, groups, folds, seed)
+        modeller = Modeller(seen, presence, abundance, quasi_poisson, held)
+        indexer = Indexer(seen, uncertainty, clusters, cells)
+        model, comparison, estimates, totals, reason = (
+            Model(family, [], np.nan),
+            None,
+            None,
+            None,
+            None,
+        )
         try:
             _require_enough(nominal["positives"], min_positives)
-            fitted, table_of_families = modeller.choose(family)
-            estimates = simulate_index(fitted.parts, uncertainty)
-            model, comparison = fitted, table_of_families
+            fitted, families = modeller.choose(family)
+            found = indexer.estimate(fitted.parts)
+            require_estimates(found[0])
+            model, comparison, (estimates, totals) = fitted, families, found
         except NoIndexError as error:
             reason = str(error)
             warn(f"No index was fitted: {reason}. The table holds the nominal values only.")
-        yearly = yearly_table(nominal, estimates, min_positives)
+        yearly = yearly_table(
+            nominal, estimates, min_positives, unsampled_shares(scope, cells), clusters
+        )
+        design_based = design_based_table(
+            nominal, seen.years, None if stratum is None else weight, cells
+        )
     repeat(messages)
     parts = {part.name: part for part in model.parts}
+    places = cells.places if cells else scope.places
     return IndexFit(
-        yearly, model.family, level, reason, model.rmse, comparison, parts, messages.warnings, seen
+        yearly,
+        model.family,
+        level,
+        reason,
+        model.rmse,
+        comparison,
+        parts,
+        messages.warnings,
+        seen,
+        held_out_deviance=model.held_out_deviance,
+        design_based=design_based,
+        _indexer=indexer,
+        _totals=totals,
+        places=places,
+        _points=sample_points(scope, places),
     )
 
 
@@ -165,25 +253,9 @@ def _family(family: str | None, *, limited: bool, has_presence_factors: bool) ->
     require_choice("family", family, [*FAMILIES, "best"])
     if limited and family != "delta-lognormal":
         raise InputError(f"A bag limit needs the delta-lognormal family, not {family}.")
-    if has_presence_factors and family in ("poisson", "negative-binomial"):
+    if has_presence_factors and family in FAMILIES and not family.startswith("delta"):
         raise InputError(f"The {family} family has no presence part. Give it plain factors.")
     return family
-
-
-def _terms(table: pd.DataFrame, response: str, year: str, factors: Columns) -> list[str]:
-    names = [factors] if isinstance(factors, str) else factors
-    terms = list(dict.fromkeys([year, *(find_column(table, name) for name in names)]))
-    if response in terms:
-        raise InputError(f"{response} is the response, so it cannot also be the year or a factor.")
-    return terms
-
-
-def _varying(seen: Observations, candidates: Candidates) -> Candidates:
-    year, *others = candidates.terms
-    constant = [term for term in others if len(seen.factors[term].cat.categories) == 1]
-    if constant:
-        warn(f"Left out for having only one level: {listing(constant)}.")
-    return replace(candidates, terms=[year, *(term for term in others if term not in constant)])
 
 
 def _weights(
@@ -192,9 +264,9 @@ def _weights(
     weights: str | None,
     strata: pd.DataFrame | None,
     size: str,
-) -> np.ndarray:
+) -> tuple[np.ndarray, np.ndarray | None]:
     if strata is None:
-        return filled_above_zero(table, weights) if weights else np.ones(len(table))
+        return filled_above_zero(table, weights) if weights else np.ones(len(table)), None
     if weights:
         raise InputError("Weigh the nominal index either by a column or by strata, not both.")
     return stratum_weights(table, seen.years, strata, size)

@@ -1,4 +1,4 @@
-"""From the parts' least-squares means to the yearly table."""
+"""From the parts' least-squares means, or their totals, to the yearly table."""
 
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -10,14 +10,22 @@ from scipy import special
 from habitatrf.errors import InputError, listing, require_choice, warn
 from habitatrf.indices.awkward import NoIndexError
 from habitatrf.indices.parts import Part
+from habitatrf.indices.sandwich import FEW_CLUSTERS, Clusters, joint_variances
 
 _ESTIMATES = ["index", "cv", "lower", "upper"]
 _IMPRECISE_CV = 1.0
+_UNSAMPLED = 0.05  # of the area
 _CONSEQUENCES = {
     "no positives": "Such a year gets no index, as a logarithm of zero cannot be fitted, and an "
     "assessment will not see how low it was.",
     "all at the limit": "Such a year gets no index, as nothing bounds its catch rate from above.",
     "separated": "Such a year gets no index, as none of its rows is left in the model.",
+    "empty cell": "Such a year gets no index, as the model cannot estimate one of its cells. Make "
+    "the interaction random, as in (1 | year:area), or merge levels.",
+    "partly sampled": "The model fills in what such a year did not sample; the column unsampled "
+    "gives its share of the area.",
+    "few clusters": f"Fewer than {FEW_CLUSTERS} cannot show their own scatter, so the CV is no "
+    "less than without `cluster`, and may still be too small. Try a random effect.",
     "few positives": "Its index and CV rest on very little.",
     "imprecise": f"Its CV is above {_IMPRECISE_CV:g}.",
 }
@@ -39,7 +47,9 @@ class Uncertainty:
             raise InputError("Give 100 draws or more, and a seed that is not negative.")
 
 
-def simulate_index(parts: Sequence[Part], uncertainty: Uncertainty) -> pd.DataFrame:
+def simulate_index(
+    parts: Sequence[Part], uncertainty: Uncertainty, clusters: Clusters | None
+) -> pd.DataFrame:
     """index, cv, lower and upper, by year, for the years that every part has."""
     means = [part.means.set_index("year") for part in parts]
     years = pd.concat(means, axis=1, join="inner").index
@@ -53,16 +63,48 @@ def simulate_index(parts: Sequence[Part], uncertainty: Uncertainty) -> pd.DataFr
         # The years share their draws, so that a year's CV does not depend on which others exist.
         draws *= part.back_transform(centre + se * random.standard_normal((len(draws), 1)))
     cv = draws.std(axis=0, ddof=1) / draws.mean(axis=0)
-    if len(years) < 2:
-        raise NoIndexError("fewer than two years can be estimated")
-    if not (cv > 1e-6).all():
-        raise NoIndexError("the samples show no scatter from which to estimate a CV")
+    if clusters:
+        logs = pd.DataFrame(
+            {"index": index, "log_variance": _clustered(parts, years, clusters)}, years
+        )
+        return lognormal_estimates(logs, uncertainty.level)
     tail = (1 - uncertainty.level) / 2
     if uncertainty.interval == "lognormal":
         lower, upper = lognormal_interval(index, cv, -special.ndtri(tail))
     else:
         lower, upper = np.quantile(draws, [tail, 1 - tail], axis=0)
     return pd.DataFrame({"index": index, "cv": cv, "lower": lower, "upper": upper}, index=years)
+
+
+def _clustered(parts: Sequence[Part], years: pd.Index, clusters: Clusters) -> list[float]:
+    """The variance of each year's logarithm."""
+    gradients = []
+    for part in parts:
+        means = part.means.set_index("year")["estimate"]
+        mean = part.back_transform(means.to_numpy())
+        slope = part.solution.likelihood.mean_slope(mean) / mean
+        gradients.append((slope[:, None] * part.year_contrasts)[means.index.get_indexer(years)])
+    return [
+        joint_variances(parts, [rows[[at]] for rows in gradients], clusters, year)[0]
+        for at, year in enumerate(years)
+    ]
+
+
+def lognormal_estimates(logs: pd.DataFrame, level: float) -> pd.DataFrame:
+    """With cv, lower and upper in place of `log_variance`."""
+    with np.errstate(over="ignore"):
+        cv = np.sqrt(np.expm1(logs["log_variance"].to_numpy()))
+    lower, upper = lognormal_interval(logs["index"].to_numpy(), cv, special.ndtri((1 + level) / 2))
+    return logs.drop(columns="log_variance").assign(cv=cv, lower=lower, upper=upper)
+
+
+def require_estimates(estimates: pd.DataFrame) -> None:
+    known = estimates.dropna(subset="index")
+    if len(known) < 2:
+        cause = ", as an interaction has empty cells (make it random, as in (1 | year:area))"
+        raise NoIndexError("fewer than two years can be estimated" + cause * (len(estimates) > 1))
+    if not (known["cv"] > 1e-6).all():
+        raise NoIndexError("the samples show no scatter from which to estimate a CV")
 
 
 def log_scale_se(cv: np.ndarray) -> np.ndarray:
@@ -77,7 +119,11 @@ def lognormal_interval(
 
 
 def yearly_table(
-    nominal: pd.DataFrame, estimates: pd.DataFrame | None, min_positives: int
+    nominal: pd.DataFrame,
+    estimates: pd.DataFrame | None,
+    min_positives: int,
+    unsampled: pd.Series,
+    clusters: Clusters | None,
 ) -> pd.DataFrame:
     """The two side by side, both also scaled to their mean over the years with an index."""
     table = nominal.copy()
@@ -88,18 +134,29 @@ def yearly_table(
         table[f"{name}_scaled"] = table[name] / table["index"].mean()
     scaled_over = table if estimates is None else table.dropna(subset="index")
     table["nominal_scaled"] = table["nominal"] / scaled_over["nominal"].mean()
-    table["flag"] = _flags(table, min_positives, modelled=estimates is not None)
+    if len(unsampled):
+        table["unsampled"] = table["year"].map(unsampled)
+    if clusters:
+        table["clusters"] = table["year"].map(clusters.by_year)
+    table["flag"] = _flags(table, min_positives, None if estimates is None else estimates.index)
     return table
 
 
-def _flags(table: pd.DataFrame, min_positives: int, *, modelled: bool) -> list[str]:
-    positives = table["positives"]
+def _flags(table: pd.DataFrame, min_positives: int, fitted: pd.Index | None) -> list[str]:
+    positives, modelled = table["positives"], fitted is not None
+    empty = table["index"].isna() & table["year"].isin([] if fitted is None else fitted)
     flags = pd.DataFrame(
         {
             "no positives": positives == 0,
             "only positives": positives == table["n"],
             "all at the limit": (positives > 0) & (positives == table["censored"]),
-            "separated": table["index"].isna() & (positives > table["censored"]) & modelled,
+            "separated": table["index"].isna()
+            & (positives > table["censored"])
+            & ~empty
+            & modelled,
+            "empty cell": empty,
+            "partly sampled": table.get("unsampled", 0) >= _UNSAMPLED,
+            "few clusters": table.get("clusters", FEW_CLUSTERS) < FEW_CLUSTERS,
             "few positives": positives.between(1, min_positives - 1),
             "imprecise": table["cv"] > _IMPRECISE_CV,
         }

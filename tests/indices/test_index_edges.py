@@ -112,3 +112,9 @@ def test_a_column_that_varies_within_a_trip_is_named_and_left_out():
     with pytest.warns(hrf.HabitatWarning, match="year, zone vary within a trip"):
         trips = hrf.select_trips(long, "x", species="noise", catch="count").trips
     assert "port" in trips and "zone" not in trips
+
+
+def test_a_factor_that_explains_nothing_has_a_chi_square_of_nothing():
+    table = pd.concat([simulated(rows=200).assign(side=side) for side in "ab"], ignore_index=True)
+    last = hrf.fit_index(table, factors="side", select=False).deviance_table.iloc[-1]
+    assert [last["chi_square"], last["p"]] == pytest.approx([0, 1], abs=1e-4)

@@ -14,6 +14,7 @@ from habitatrf.errors import InputError, note
 from habitatrf.indices.index_fit import IndexFit
 from habitatrf.indices.parts import Part
 from habitatrf.indices.selectivity import Selectivity
+from habitatrf.indices.yearly import lognormal_interval
 from habitatrf.report.figures.style import (
     BLUE,
     INK,
@@ -63,6 +64,28 @@ def plot_index(fit: IndexFit, ax: Axes | None = None) -> Axes:
         label="nominal",
     )
     return _over_years(ax, "Relative to the mean")
+
+
+def plot_beside_design(fit: IndexFit, ax: Axes) -> Axes:
+    """As totals with a grid, and else scaled to their means."""
+    assert fit.design_based is not None
+    table = fit.table.set_index("year")
+    design = fit.design_based.set_index("year")
+    scaled = fit.maps is None
+    ours = table[["index", "lower", "upper"]] / (table["index"].mean() if scaled else 1)
+    theirs = (
+        design["mean"] / design["mean"][table["index"].notna()].mean()
+        if scaled
+        else design["total"]
+    )
+    limits = lognormal_interval(
+        theirs.to_numpy(), design["cv"].to_numpy(), ndtri((1 + fit.level) / 2)
+    )
+    ax.vlines(ours.index - 0.12, ours["lower"], ours["upper"], color=BLUE, linewidth=1.1)
+    ax.plot(ours.index - 0.12, ours["index"], "o-", color=BLUE, markersize=5, label="model")
+    ax.vlines(theirs.index + 0.12, *limits, color=ORANGE, linewidth=1.1)
+    ax.plot(theirs.index + 0.12, theirs, "^", color=ORANGE, markersize=5, label="design-based")
+    return _over_years(ax, "Relative to the mean" if scaled else "Total")
 
 
 def plot_indices(indices: Mapping[str, IndexFit | pd.DataFrame], ax: Axes | None = None) -> Axes:
@@ -137,6 +160,8 @@ def plot_residuals(part: Part, term: str, ax: Axes | None = None) -> Axes:
     ax, (residuals, name) = axes_or_new(ax), normal_residuals(part)
     groups = list(residuals.dropna().groupby(part.factor(term), observed=True))[:_MOST_LEVELS]
     ax.axhline(0, color=MUTED, linewidth=0.8)
+    if not groups:  # a perfect fit has no standardised residuals
+        return style_chart(ax, term, name)
     ax.boxplot(
         [values for _, values in groups],
         whis=(2.5, 97.5),

@@ -29,6 +29,8 @@ class IndexSettings(CatchSource, _LengthClasses, _IndexKeys):
     """A table of the strata's sizes, in place of `weights`."""
     strata_where: Annotated[dict[str, Any], FILTER] | None = None
     """Keep the rows of that table that match."""
+    grid: InputPath | None = None
+    """A table with a row for each cell, or a stack. The index is then the total over its cells."""
     fleet: Whole = 1
     """For the Stock Synthesis rows."""
     month: float = 7.0

@@ -1,0 +1,1 @@
+"""Indices that are totals over the cells of a grid."""

@@ -1,0 +1,1 @@
+"""Model formulas, as R spells them. Their text is parsed, and never run."""
