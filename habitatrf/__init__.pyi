@@ -8,6 +8,7 @@ from .covariates.sampling import sample_stack as sample_stack
 from .covariates.sea_floor import sea_floor as sea_floor
 from .covariates.structures import MergedStructures as MergedStructures
 from .covariates.structures import merge_structures as merge_structures
+from .covariates.terrain import terrain as terrain
 from .errors import HabitatError as HabitatError
 from .errors import HabitatWarning as HabitatWarning
 from .errors import InputError as InputError

@@ -13,6 +13,7 @@ from pyproj import Geod, Transformer
 from habitatrf.covariates.distance_kernel import GROUP, LEAF, TILE, tile_distances
 from habitatrf.covariates.interior import Interior
 from habitatrf.covariates.shapes import dissolve, segment_ends, shapes_on
+from habitatrf.covariates.water.water_distance import water_distance
 from habitatrf.errors import InputError, require_choice, warn
 from habitatrf.frame import Frame
 from habitatrf.geodesy import Ellipsoid
@@ -41,6 +42,7 @@ def distance_to(
     below: float | None = None,
     crs: Any = None,
     layer: str | None = None,
+    around: FeatureSource | Sequence[FeatureSource] | None = None,
 ) -> xr.DataArray:
     """Metres from each cell's centre to the nearest point, line, polygon or raster cell.
 
@@ -64,6 +66,9 @@ def distance_to(
         In place of the file's own.
     layer : str, optional
         In a vector file with several.
+    around : path, GeoDataFrame, GeoSeries, DataArray or list of them, optional
+        Land and other barriers, as polygons, lines or a raster mask. The distance is then that of
+        the shortest path through water, and NaN on land and where no path leads.
 
     Returns
     -------
@@ -78,18 +83,25 @@ def distance_to(
     >>> (distance_to(frame, reef) / 1000).values.round().tolist()
     [[111.0, 148.0], [222.0, 242.0]]
     """
-    sources: Any = source if isinstance(source, list | tuple) else [source]
     features = [
         read_features(
             item, where=where, where_not=where_not, above=above, below=below, crs=crs, layer=layer
         )
-        for item in sources
+        for item in _each(source)
     ]
-    return distance_to_features(frame, features, inside)
+    land = [] if around is None else [read_features(item) for item in _each(around)]
+    return distance_to_features(frame, features, inside, land)
+
+
+def _each(source: Any) -> Sequence[FeatureSource]:
+    return source if isinstance(source, list | tuple) else [source]
 
 
 def distance_to_features(
-    frame: Frame, features: Sequence[gpd.GeoDataFrame], inside: str
+    frame: Frame,
+    features: Sequence[gpd.GeoDataFrame],
+    inside: str,
+    land: Sequence[gpd.GeoDataFrame] = (),
 ) -> xr.DataArray:
     require_choice("inside", inside, INSIDE_RULES)
     if not features:
@@ -99,8 +111,10 @@ def distance_to_features(
     shapes = np.concatenate([shapes_on(frame, item)[0] for item in features])
     if inside != "zero":
         shapes = dissolve(shapes)
-    segments = _segments(frame, segment_ends(shapes))
     interior = Interior.of(shapes[:0] if inside == "edge" else shapes)
+    if land:
+        return water_distance(frame, shapes, land, interior, inside)
+    segments = _segments(frame, segment_ends(shapes))
     targets = share(_Targets(segments, _bounding_spheres(segments), interior))
     data = frame.map_chunks(partial(_distance, frame, inside), targets, dtype=np.float32)
     return frame.wrap(data, "distance", units="m")

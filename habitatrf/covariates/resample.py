@@ -8,11 +8,13 @@ import xarray as xr
 from habitatrf.covariates.resampler import Resampler
 from habitatrf.errors import InputError, require_choice
 from habitatrf.frame import Frame
+from habitatrf.io.raster.rasters import Raster
 from habitatrf.io.raster.series import Mean, SeriesSource, open_series
 from habitatrf.io.raster.time_steps import Period
 from habitatrf.units import to_metres
 
 METHODS = ("bilinear", "nearest", "average", "mode")
+SOURCE_CELLS = "source_cell_size"  # in cells of the frame, where the source is the coarser
 
 
 def resample(
@@ -63,28 +65,30 @@ def resample(
     >>> resample(Frame.from_bounds((0, 0, 2.5, 0.5), 0.5), coarse).values.tolist()
     [[10.0, 12.5, 17.5, 20.0, nan]]
     """
-    method = chosen_method(method, categorical)
     series = open_series(source, levels=False, variable=variable, crs=crs, nodata=nodata)
-    raster = series.over(period)
-    if categorical and isinstance(raster, Mean):
-        raise InputError(
-            f"{raster.source}: a mean over time would blend categories. Set `period` to one step."
-        )
-    return resampled(Resampler.plan(frame, raster, method, to_metres(fill_gaps, "fill_gaps")))
+    return resampled(plan_resampling(frame, series.over(period), method, categorical, fill_gaps))
 
 
-def chosen_method(method: str | None, categorical: bool) -> str:
+def plan_resampling(
+    frame: Frame, raster: Raster, method: str | None, categorical: bool, fill_gaps: float | str
+) -> Resampler:
     method = method or ("nearest" if categorical else "bilinear")
     require_choice("method", method, METHODS)
     if categorical and method not in ("nearest", "mode"):
         raise InputError(f'method = "{method}" would blend categories. Use "nearest" or "mode".')
-    return method
+    if categorical and isinstance(raster, Mean):
+        raise InputError(
+            f"{raster.source}: a mean over time would blend categories. Take a single step."
+        )
+    return Resampler.plan(frame, raster, method, to_metres(fill_gaps, "fill_gaps"))
 
 
 def resampled(plan: Resampler) -> xr.DataArray:
     source = plan.raster.data
     data = plan.frame.map_chunks(_resample, plan.shared(), dtype=np.float32)
     attrs = {key: source.attrs[key] for key in ("units",) if key in source.attrs}
+    if plan.is_coarse:
+        attrs[SOURCE_CELLS] = round(1 / plan.cells_per_side, 1)
     return plan.frame.wrap(data, str(source.name or "resampled"), **attrs)
 
 

@@ -11,8 +11,7 @@ from dask.delayed import Delayed
 
 from habitatrf.covariates.resample_kernel import fill_from_nearest, sample, summarise
 from habitatrf.errors import InputError
-from habitatrf.frame import Frame, format_bounds, metres_per_unit
-from habitatrf.geodesy import Ellipsoid
+from habitatrf.frame import Frame, format_bounds
 from habitatrf.io.raster.rasters import Raster
 from habitatrf.io.raster.series import Mean
 from habitatrf.projection import Projection, projection_onto
@@ -54,6 +53,11 @@ class Resampler:
         ]
         extent = draft._reach(rows, columns, draft._margins(rows))
         return cls(frame, raster, projection, method, fill_metres, float(max(steps)), extent)
+
+    @property
+    def is_coarse(self) -> bool:
+        """Whether neighbours on the frame differ mostly by interpolation."""
+        return self.cells_per_side < 1 / 1.5
 
     def shared(self) -> Delayed:
         """The plan as an input of chunks. A mean over time is taken once for them all."""
@@ -114,7 +118,7 @@ class Resampler:
         else:
             sample(*source, *centres, self.method == "bilinear", out)
         if self.fill_metres and np.isnan(out).any():
-            sizes = self._cell_metres(np.array(reach[0]))
+            sizes = self.raster.cell_metres(np.array(reach[0]))
             fill_from_nearest(*source, *centres, *sizes, float(self.fill_metres), out)
         return out
 
@@ -162,8 +166,8 @@ class Resampler:
         if not self.fill_metres or not known.size:
             return margin, margin
         ends = np.array([known.min(), known.max()])
-        rows = margin + 1.02 * self.fill_metres / self._cell_metres(ends)[0].min()
-        _, widths = self._cell_metres(ends + np.array([-rows, rows]))
+        rows = margin + 1.02 * self.fill_metres / self.raster.cell_metres(ends)[0].min()
+        _, widths = self.raster.cell_metres(ends + np.array([-rows, rows]))
         return rows, margin + self.fill_metres / widths.min()
 
     def _reach(
@@ -184,19 +188,6 @@ class Resampler:
                 else range(0)
             )
         return spans[0], spans[1]
-
-    def _cell_metres(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Height and width of the source's cells in the given rows."""
-        x, y, crs = self.raster.x, self.raster.y, self.raster.crs
-        index = np.clip(np.round(rows).astype(int), 0, y.size - 1)
-        heights = np.abs(y.edges[index + 1] - y.edges[index])
-        if not crs.is_geographic:
-            return heights * metres_per_unit(crs), np.full(
-                len(index), abs(x.step) * metres_per_unit(crs)
-            )
-        along, across = Ellipsoid.of(crs).radii(y.centres[index])
-        shrink = np.maximum(np.cos(np.radians(y.centres[index])), 1e-3)
-        return np.radians(heights) * along, np.radians(abs(x.step)) * across * shrink
 
 
 def _plain(array: np.ndarray) -> np.ndarray:

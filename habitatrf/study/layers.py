@@ -10,12 +10,14 @@ import xarray as xr
 
 from habitatrf.covariates.distance import distance_to, distance_to_features
 from habitatrf.covariates.interior import inside_polygons
-from habitatrf.covariates.resample import resample
+from habitatrf.covariates.resample import SOURCE_CELLS, plan_resampling, resample, resampled
+from habitatrf.covariates.resampler import Resampler
 from habitatrf.covariates.sea_floor import sea_floor
+from habitatrf.covariates.terrain import terrain, terrain_at_source
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
+from habitatrf.io.raster.series import open_series
 from habitatrf.study.settings.covariate_settings import Covariate
-from habitatrf.study.settings.frame_settings import GridSource
 from habitatrf.study.settings.study_file import Domain
 
 
@@ -23,8 +25,9 @@ def build_layers(
     frame: Frame, covariates: Mapping[str, Covariate], structures: gpd.GeoDataFrame | None = None
 ) -> dict[str, xr.DataArray]:
     layers: dict[str, xr.DataArray] = {}
-    for name in sorted(covariates, key=lambda name: bool(covariates[name].ocean)):
-        layers[name] = build_layer(frame, name, covariates[name], layers, structures)
+    for name in sorted(covariates, key=lambda name: covariates[name].needs_depth):
+        own = covariates[name]
+        layers[name] = build_layer(frame, name, own, layers, structures, covariates.get(own.depth))
     return {name: layers[name] for name in covariates}
 
 
@@ -34,11 +37,15 @@ def build_layer(
     covariate: Covariate,
     others: Mapping[str, xr.DataArray],
     structures: gpd.GeoDataFrame | None = None,
+    floor: Covariate | None = None,
 ) -> xr.DataArray:
+    """`floor` is the covariate that gives the depth."""
     try:
         if covariate.structures:
             sizes = None if "all" in covariate.structures else {"size": covariate.structures}
             layer = distance_to(frame, structures, where=sizes)
+        elif covariate.terrain and floor:
+            layer = _terrain(frame, covariate, floor, others[covariate.depth])
         else:
             layer = _layer(frame, covariate, others)
     except InputError as error:
@@ -49,7 +56,11 @@ def build_layer(
 def _layer(frame: Frame, covariate: Covariate, others: Mapping[str, xr.DataArray]) -> xr.DataArray:
     if covariate.distance_to:
         features = [source.read() for source in covariate.distance_to]
-        return distance_to_features(frame, features, covariate.inside)
+        land = [source.read() for source in covariate.around]
+        layer = distance_to_features(frame, features, covariate.inside, land)
+        if not covariate.fill_gaps:
+            return layer
+        return resample(frame, layer, method="nearest", fill_gaps=covariate.fill_gaps)
     if covariate.ocean:
         return sea_floor(
             frame,
@@ -60,27 +71,30 @@ def _layer(frame: Frame, covariate: Covariate, others: Mapping[str, xr.DataArray
             crs=covariate.crs,
             nodata=covariate.nodata,
         )
-    layer = resample(
-        frame,
-        _gridded(covariate),
-        variable=covariate.variable,
-        method=covariate.method or _exact_method(frame, covariate.table),
-        categorical=covariate.categorical,
-        fill_gaps=covariate.fill_gaps,
-        crs=covariate.crs,
-        nodata=covariate.nodata,
-    )
+    layer = resampled(_plan(frame, covariate))
     return layer.copy(data=-layer.data) if covariate.elevation else layer
 
 
-def _gridded(covariate: Covariate) -> Any:
-    if not (covariate.table and covariate.column):
-        return covariate.raster
-    return covariate.table.grid.layer(covariate.column, categorical=covariate.categorical)
+def _plan(frame: Frame, covariate: Covariate) -> Resampler:
+    source: Any = covariate.raster
+    method = covariate.method
+    if covariate.table and covariate.column:
+        grid = covariate.table.grid
+        source = grid.layer(covariate.column, categorical=covariate.categorical)
+        method = method or ("nearest" if grid.frame.transform == frame.transform else None)
+    options = covariate.model_dump(include={"variable", "crs", "nodata"})
+    raster = open_series(source, levels=False, **options).over(None)
+    return plan_resampling(frame, raster, method, covariate.categorical, covariate.fill_gaps)
 
 
-def _exact_method(frame: Frame, table: GridSource | None) -> str | None:
-    return "nearest" if table and table.grid.frame.transform == frame.transform else None
+def _terrain(
+    frame: Frame, covariate: Covariate, floor: Covariate, depth: xr.DataArray
+) -> xr.DataArray:
+    assert covariate.terrain
+    if SOURCE_CELLS not in depth.attrs:
+        return terrain(depth, covariate.terrain, radius=covariate.radius)[covariate.terrain]
+    plan, sign = _plan(frame, floor), -1 if floor.elevation else 1
+    return terrain_at_source(plan, sign, covariate.terrain, covariate.radius)
 
 
 def build_domain(frame: Frame, domain: Domain, layers: Mapping[str, xr.DataArray]) -> xr.DataArray:

@@ -14,6 +14,8 @@ from rasterio._err import CPLE_BaseError
 from xarray.backends.file_manager import FILE_CACHE
 
 from habitatrf.errors import InputError
+from habitatrf.frame import metres_per_unit
+from habitatrf.geodesy import Ellipsoid
 from habitatrf.io.files import PathLike, existing
 from habitatrf.io.raster.axes import Axis, with_y_and_x_last
 from habitatrf.io.raster.georeference import crs_of, in_units_of
@@ -36,6 +38,19 @@ class Raster:
     @property
     def bounds(self) -> tuple[float, float, float, float]:
         return self.x.edges.min(), self.y.edges.min(), self.x.edges.max(), self.y.edges.max()
+
+    def cell_metres(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Height and width of the cells in the given rows."""
+        x, y, crs = self.x, self.y, self.crs
+        index = np.clip(np.round(rows).astype(int), 0, y.size - 1)
+        heights = np.abs(y.edges[index + 1] - y.edges[index])
+        if not crs.is_geographic:
+            return heights * metres_per_unit(crs), np.full(
+                len(index), abs(x.step) * metres_per_unit(crs)
+            )
+        along, across = Ellipsoid.of(crs).radii(y.centres[index])
+        shrink = np.maximum(np.cos(np.radians(y.centres[index])), 1e-3)
+        return np.radians(heights) * along, np.radians(abs(x.step)) * across * shrink
 
     def read(self, rows: range, columns: range) -> np.ndarray:
         """A window as float32, NaN where it has no data or lies beyond the raster."""

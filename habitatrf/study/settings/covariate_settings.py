@@ -4,6 +4,7 @@ from typing import Annotated, Literal, Self
 
 from pydantic import Field, model_validator
 
+from habitatrf.covariates.terrain import WITH_RADIUS
 from habitatrf.errors import listing
 from habitatrf.study.settings.frame_settings import GridSource
 from habitatrf.study.settings.section import Crs, InputPath, Length, OneOrMany, Section
@@ -13,9 +14,10 @@ from habitatrf.study.settings.structure_settings import Size
 _KEYS_OF_KIND = {
     "raster": ("variable", "method", "categorical", "fill_gaps", "elevation", "crs", "nodata"),
     "column": ("table", "method", "categorical", "fill_gaps", "elevation"),
-    "distance_to": ("inside",),
+    "distance_to": ("inside", "around", "fill_gaps"),
     "structures": (),
     "ocean": ("variable", "depth", "fill_gaps", "crs", "nodata"),
+    "terrain": ("depth", "radius"),
 }
 
 
@@ -30,6 +32,8 @@ class Covariate(Section):
     """Files or patterns of an ocean model, taken at the sea floor and averaged over time."""
     structures: Annotated[list[Literal["all", Size]], OneOrMany, Field(min_length=1)] | None = None
     """Metres to the nearest merged structure: "all", or a list of sizes."""
+    terrain: Literal["slope", "aspect", "eastness", "northness", "rugosity", "bpi"] | None = None
+    """The shape of the sea floor. aspect makes two covariates, NAME_eastness and NAME_northness."""
 
     table: GridSource | None = None
     """The grid that has the column; by default, the frame's."""
@@ -49,8 +53,12 @@ class Covariate(Section):
     """The code for missing values, if the file omits it."""
     inside: Literal["zero", "edge", "signed"] = "zero"
     """Within a polygon: zero, the distance to its edge, or that signed."""
+    around: Annotated[list[Features], OneOrMany] = []
+    """Land and other barriers. The distance is then that of the shortest path through water."""
     depth: str = "depth"
-    """The covariate that gives each cell's sea floor, for an ocean model."""
+    """The covariate that gives each cell's sea floor, for an ocean model or terrain."""
+    radius: Length | None = None
+    """How far rugosity and bpi look; by default, to the eight neighbours."""
     units: str | None = None
     """For the figures."""
 
@@ -61,15 +69,34 @@ class Covariate(Section):
             raise ValueError(f"set exactly one of {listing(_KEYS_OF_KIND)}.")
         for key in sorted(self.model_fields_set - {kinds[0], "units", *_KEYS_OF_KIND[kinds[0]]}):
             raise ValueError(f"{key} has no effect with {kinds[0]}. Remove it.")
+        if self.distance_to and self.fill_gaps and not self.around:
+            raise ValueError("fill_gaps has no effect with distance_to alone. Remove it.")
+        if self.radius is not None and self.terrain not in WITH_RADIUS:
+            raise ValueError(f"radius has no effect on {self.terrain}. Remove it.")
         return self
+
+    @property
+    def needs_depth(self) -> bool:
+        return bool(self.ocean or self.terrain)
 
     @property
     def is_gridded(self) -> bool:
         return bool(self.raster or self.column)
 
-    def with_table(self, default: GridSource | None, name: str) -> Self:
-        if not self.column or self.table:
-            return self
-        if not default:
+
+def completed(covariates: dict[str, Covariate], table: GridSource | None) -> dict[str, Covariate]:
+    """Columns get the frame's table. An aspect becomes two, as 359 degrees lie beside 0."""
+    done = {}
+    for name, item in covariates.items():
+        if item.column and not (item.table or table):
             raise ValueError(f"{name}.column needs a table: set its table, or like in [frame].")
-        return self.model_copy(update={"table": default})
+        if item.terrain != "aspect":
+            done[name] = item.model_copy(
+                update={"table": item.table or table} if item.column else {}
+            )
+            continue
+        for part in ("eastness", "northness"):
+            if f"{name}_{part}" in covariates:
+                raise ValueError(f"{name}_{part} is taken by the aspect. Choose another name.")
+            done[f"{name}_{part}"] = item.model_copy(update={"terrain": part})
+    return done

@@ -12,7 +12,7 @@ from habitatrf.strata.classes import MOST_CLASSES, check_cutoffs
 from habitatrf.strata.cutoffs import CALIBRATED_RULES
 from habitatrf.strata.stratify import band_names
 from habitatrf.strata.thresholds import DESIGN_RULES
-from habitatrf.study.settings.covariate_settings import Covariate
+from habitatrf.study.settings.covariate_settings import Covariate, completed
 from habitatrf.study.settings.frame_settings import FrameSettings, GridSource
 from habitatrf.study.settings.model_settings import (
     ForestSettings,
@@ -160,7 +160,7 @@ class Study(Section):
         table = info.data["frame"].table if "frame" in info.data else None
         if isinstance(given, Domain):
             return given.model_copy(update={"table": given.table or table})
-        return {name: item.with_table(table, name) for name, item in given.items()}
+        return completed(given, table)
 
     @property
     def presence_only(self) -> bool:
@@ -194,7 +194,7 @@ class Study(Section):
         uses |= {
             f"covariates.{name}.depth": item.depth
             for name, item in self.covariates.items()
-            if item.ocean
+            if item.needs_depth
         }
         for scenario, changes in self.scenarios.items():
             check_layer_name(scenario)

@@ -1,0 +1,1 @@
+"""Shortest paths through water, around the land."""
