@@ -18,6 +18,7 @@ def folder(tmp_path_factory):
         ("indices", "presence"),
         ("scaling", "1,000 segments"),
         ("surveys", "coverage"),
+        ("water", "off the exact paths"),
         ("peers", "ONNX"),
     ],
 )

@@ -28,6 +28,9 @@ def distance(
         Path | None, typer.Option(metavar="FILE", help="Take the frame from this raster.")
     ] = None,
     inside: Annotated[str, typer.Option(help="Within polygons: zero, edge or signed.")] = "zero",
+    around: Annotated[
+        list[Path] | None, typer.Option(metavar="FILE", help="Go through water, around this land.")
+    ] = None,
     source_crs: Annotated[
         str | None, typer.Option(help="The sources' CRS, if they omit it.")
     ] = None,
@@ -47,13 +50,14 @@ def distance(
             frame = Frame.from_bounds(bounds, resolution, crs=crs)
         else:
             raise InputError("Give either --bounds and --resolution, or --like.")
-        if out.resolve() in [path.resolve() for path in (*sources, like) if path]:
+        if out.resolve() in [path.resolve() for path in (*sources, like, *(around or ())) if path]:
             raise InputError(f"--out {out} is also an input. Choose another name.")
         features = [
             checked(Features, given | {"path": source, "crs": source_crs}).read()
             for source in sources
         ]
-        write_geotiff(distance_to_features(frame, features, inside), out)
+        land = [Features(path=path).read() for path in around or ()]
+        write_geotiff(distance_to_features(frame, features, inside, land), out)
         say(
             f"Wrote {out}: metres to the nearest of {sum(map(len, features)):,} features, on "
             f"{frame}."

@@ -69,8 +69,8 @@ def terrain(
     frame = Frame.of(depth)
     if cells := depth.attrs.get(SOURCE_CELLS):
         warn(
-            f"{depth.name} comes from cells {cells:.3g} times as large as the frame's, so its terrain "
-            "shows the interpolation. Measure it on Frame.like(the source), and resample that."
+            f"{depth.name} comes from cells {cells:.3g} times as large as the frame's, so its "
+            "terrain shows the interpolation. Measure it on Frame.like(source), and resample that."
         )
     values = da.asarray(depth.transpose("y", "x").chunk(depth.chunksizes or frame.chunks).data)
     grid = open_raster(frame.wrap(values), nodata=np.nan)

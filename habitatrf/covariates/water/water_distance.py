@@ -10,7 +10,7 @@ import shapely
 import xarray as xr
 
 from habitatrf.covariates.interior import Interior
-from habitatrf.covariates.shapes import is_polygon, shapes_on
+from habitatrf.covariates.shapes import LONGEST_SEGMENT, is_polygon, shapes_on
 from habitatrf.covariates.water.water_kernel import lengths_at, spread
 from habitatrf.covariates.water.water_mesh import GRAIN, Mesh, Plane
 from habitatrf.errors import InputError, note, warn
@@ -21,7 +21,7 @@ from habitatrf.tasks import share
 _SKIN = 0.05  # metres added around the land, so that lines and pieces that touch let nothing pass
 _MOST_SOURCES = 200_000
 _LEAST_MARGIN = 500e3  # metres beyond the frame in which paths may run
-_STRAIGHT = 1000.0  # metres: a piece of a parallel this long bends by centimetres
+_SMOOTHING = 1.0  # metres
 
 
 @dataclass(frozen=True)
@@ -106,14 +106,13 @@ def _water(
     water = shapely.difference(box, ashore) if len(pieces) else box
     if water.is_empty:
         raise InputError(f"{source_of(land[0])} covers the whole frame. `around` takes the land.")
-    if frame.crs.is_geographic:
-        water = shapely.make_valid(
-            plane.place(shapely.segmentize(water, 1.01 * _STRAIGHT * metre)),
-            method="structure",
-            keep_collapsed=False,
-        )
-        return water, shapes
-    return plane.place(water), shapes
+    water = plane.place(shapely.segmentize(water, 1.01 * LONGEST_SEGMENT * metre))
+    water = shapely.make_valid(water, method="structure", keep_collapsed=False)
+    if not frame.crs.is_geographic:
+        return shapely.simplify(water, GRAIN), shapes
+    # Every bend of the shore starts beams, so those that only projection made are smoothed away.
+    # That may thin a barrier to nothing, and so it gets its skin again.
+    return shapely.buffer(shapely.simplify(water, _SMOOTHING), -_SKIN, join_style="mitre"), shapes
 
 
 def _within(limits: np.ndarray, shapes: np.ndarray) -> np.ndarray:
@@ -157,7 +156,7 @@ def _afloat(
     corners, points = mesh.triangles, shapely.points(places)
     tree = shapely.STRtree(shapely.polygons(corners))
     (_, homes), gaps = tree.query_nearest(points, return_distance=True, all_matches=False)
-    kept = gaps <= 5 * _SKIN
+    kept = gaps <= _SMOOTHING + 10 * _SKIN
     order = np.lexsort((gaps, owners))
     nearest = order[np.unique(owners[order], return_index=True)[1]]
     if len(stranded := nearest[~kept[nearest]]):

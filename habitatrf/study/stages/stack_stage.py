@@ -17,7 +17,7 @@ def layer_settings(run: Run, name: str) -> list[Any]:
     if name == DOMAIN:
         return [study.domain, *(layer_settings(run, used) for used in study.domain.ranges)]
     covariate = study.covariates[name]
-    depth = layer_settings(run, covariate.depth) if covariate.ocean else None
+    depth = layer_settings(run, covariate.depth) if covariate.needs_depth else None
     structures = study.structures if covariate.structures else None
     return [name, study.frame.model_dump(exclude={"chunks"}), covariate, depth, structures]
 
