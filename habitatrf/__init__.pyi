@@ -2,6 +2,7 @@ from . import indices as indices
 from . import insight as insight
 from . import plots as plots
 from . import survey as survey
+from .covariates.dated import sample_series as sample_series
 from .covariates.distance import distance_to as distance_to
 from .covariates.resample import resample as resample
 from .covariates.sampling import sample_stack as sample_stack

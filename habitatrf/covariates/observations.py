@@ -26,6 +26,7 @@ class DataSet:
     response: np.ndarray
     wanted: np.ndarray
     presence_only: bool = False
+    date: Sequence[str] | None = None  # the columns, if the user names them
 
 
 def join_covariates(

@@ -76,11 +76,16 @@ def plan_resampling(
     require_choice("method", method, METHODS)
     if categorical and method not in ("nearest", "mode"):
         raise InputError(f'method = "{method}" would blend categories. Use "nearest" or "mode".')
+    raster = require_one_step(raster, categorical)
+    return Resampler.plan(frame, raster, method, to_metres(fill_gaps, "fill_gaps"))
+
+
+def require_one_step(raster: Raster, categorical: bool) -> Raster:
     if categorical and isinstance(raster, Mean):
         raise InputError(
             f"{raster.source}: a mean over time would blend categories. Take a single step."
         )
-    return Resampler.plan(frame, raster, method, to_metres(fill_gaps, "fill_gaps"))
+    return raster
 
 
 def resampled(plan: Resampler) -> xr.DataArray:

@@ -56,8 +56,7 @@ def sea_floor(
     DataArray
         Lazy float32. Land (a negative depth) is NaN.
     """
-    if not frame.holds(depth):
-        raise InputError("depth must be a layer on the same frame. Make it with resample.")
+    require_depth_on(frame, depth)
     ocean = open_series(source, levels=True, variable=variable, crs=crs, nodata=nodata)
     mean = ocean.over(period)
     plan = Resampler.plan(frame, mean, "bilinear", to_metres(fill_gaps, "fill_gaps"))
@@ -66,6 +65,11 @@ def sea_floor(
     )
     attrs = {key: mean.data.attrs[key] for key in ("units",) if key in mean.data.attrs}
     return frame.wrap(data, str(mean.data.name or "sea_floor"), **attrs)
+
+
+def require_depth_on(frame: Frame, depth: xr.DataArray) -> None:
+    if not frame.holds(depth):
+        raise InputError("depth must be a layer on the same frame. Make it with resample.")
 
 
 def levels_at(depth: np.ndarray, depths: np.ndarray) -> np.ndarray:

@@ -8,6 +8,7 @@ import geopandas as gpd
 import numpy as np
 import xarray as xr
 
+from habitatrf.covariates.dated import DatedLayer
 from habitatrf.covariates.distance import distance_to, distance_to_features
 from habitatrf.covariates.interior import inside_polygons
 from habitatrf.covariates.resample import SOURCE_CELLS, plan_resampling, resample, resampled
@@ -16,7 +17,7 @@ from habitatrf.covariates.sea_floor import sea_floor
 from habitatrf.covariates.terrain import terrain, terrain_at_source
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
-from habitatrf.io.raster.series import open_series
+from habitatrf.io.raster.series import Series, open_series
 from habitatrf.study.settings.covariate_settings import Covariate
 from habitatrf.study.settings.study_file import Domain
 
@@ -70,6 +71,7 @@ def _layer(frame: Frame, covariate: Covariate, others: Mapping[str, xr.DataArray
             fill_gaps=covariate.fill_gaps,
             crs=covariate.crs,
             nodata=covariate.nodata,
+            period=covariate.period,
         )
     layer = resampled(_plan(frame, covariate))
     return layer.copy(data=-layer.data) if covariate.elevation else layer
@@ -82,9 +84,19 @@ def _plan(frame: Frame, covariate: Covariate) -> Resampler:
         grid = covariate.table.grid
         source = grid.layer(covariate.column, categorical=covariate.categorical)
         method = method or ("nearest" if grid.frame.transform == frame.transform else None)
-    options = covariate.model_dump(include={"variable", "crs", "nodata"})
-    raster = open_series(source, levels=False, **options).over(None)
+    raster = _series(source, covariate).over(covariate.period)
     return plan_resampling(frame, raster, method, covariate.categorical, covariate.fill_gaps)
+
+
+def dated_layer(frame: Frame, covariate: Covariate) -> DatedLayer:
+    series = _series(covariate.ocean or covariate.raster, covariate)
+    options = covariate.model_dump(include={"match", "method", "categorical", "fill_gaps"})
+    return DatedLayer(frame, series, **options)
+
+
+def _series(source: Any, covariate: Covariate) -> Series:
+    options = covariate.model_dump(include={"variable", "crs", "nodata"})
+    return open_series(source, levels=bool(covariate.ocean), **options)
 
 
 def _terrain(

@@ -27,16 +27,17 @@ def read_measured(sources: Sequence[Observations], datasets: Sequence[DataSet]) 
 
 def put_measured(records: pd.DataFrame, measured: Measured, covariates: Sequence[str]) -> None:
     """Change what `join_covariates` gave. A row that lacked only such a value can now be used."""
-    lacking = {name: f"no {name} there" for name in covariates}
+    because = {name: records["reason"].str.startswith(f"no {name} ") for name in covariates}
+    lacking = [records["reason"].where(because[name], f"no {name} there") for name in covariates]
     for dataset, columns in measured.items():
         own = records["dataset"] == dataset
-        sampled = own & records["reason"].isin(["", *lacking.values()])
+        sampled = own & ((records["reason"] == "") | np.any(list(because.values()), axis=0))
         for name, values in columns.items():
             given = pd.Series(values, records.index[own])[sampled[own]]
             _compare(given, records.loc[sampled, name], f"{dataset}: the measured {name}")
             records.loc[sampled, name] = given.fillna(records.loc[sampled, name])
         gaps = [records.loc[sampled, name].isna() for name in covariates]
-        records.loc[sampled, "reason"] = np.select(gaps, list(lacking.values()), "")
+        records.loc[sampled, "reason"] = np.select(gaps, [own[sampled] for own in lacking], "")
 
 
 def _compare(given: pd.Series, layer: pd.Series, subject: str) -> None:

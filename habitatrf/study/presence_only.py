@@ -6,9 +6,10 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.covariates.background import BACKGROUND, background_points
-from habitatrf.covariates.observations import DataSet, join_covariates
+from habitatrf.covariates.observations import DataSet
 from habitatrf.covariates.sampling import values_at
 from habitatrf.io.store.stack import DOMAIN
+from habitatrf.study.own_dates import days_of, fingerprint, join_at_dates
 from habitatrf.study.settings.sources import Background, Observations
 from habitatrf.study.stage import Run
 from habitatrf.survey.design.spacing import Sieve
@@ -25,10 +26,10 @@ def read_background(run: Run) -> DataSet | None:
         return None
     points = run.once("background records", source.points)
     wanted = matches_filters(points, source.where, source.where_not)
-    return DataSet(BACKGROUND, points, np.zeros(len(points)), wanted)
+    return DataSet(BACKGROUND, points, np.zeros(len(points)), wanted, date=source.date)
 
 
-def thin_and_contrast(run: Run, records: pd.DataFrame) -> pd.DataFrame:
+def thin_and_contrast(run: Run, records: pd.DataFrame, days: np.ndarray) -> pd.DataFrame:
     """What `join_covariates` gave, thinned; and with a background, if there are no absences."""
     study, sources = run.study, run.study.observations
     if study.presence_only:
@@ -37,18 +38,23 @@ def thin_and_contrast(run: Run, records: pd.DataFrame) -> pd.DataFrame:
         _thin(run, records, source.label, _spacing([source]))
     if not study.presence_only:
         return records
-    spacing = _spacing(sources)
-    background = run.once(f"background {spacing}", lambda: _background(run, spacing))
+    spacing, days = _spacing(sources), days[(records["reason"] == "").to_numpy() & (days > 0)]
+    name = f"background {spacing} {fingerprint(days)}"
+    background = run.once(name, lambda: _background(run, spacing, days))
     return pd.concat([records, background], ignore_index=True)
 
 
-def _background(run: Run, spacing: float | None) -> pd.DataFrame:
+def _background(run: Run, spacing: float | None, days: np.ndarray) -> pd.DataFrame:
+    """Points by area take their dates from `days`, the presences'."""
     stack, seed = run.stack(), run.study.seed
     most = (run.study.background or Background()).n_points
     if not (dataset := read_background(run)):
         points, spacing = background_points(stack, most, seed=seed), None
         dataset = DataSet(BACKGROUND, points, np.zeros(most), np.ones(most, bool))
-    records = join_covariates([dataset], stack, list(run.study.covariates))
+        days = np.random.default_rng(seed).choice(days if len(days) else [0], most)
+    else:
+        days = days_of(run, [dataset])
+    records = join_at_dates(run, [dataset], days)
     _confine(run, records)
     _thin(run, records, BACKGROUND, spacing)  # as the presences were, so that the bias is alike
     usable = records.index[records["reason"] == ""]

@@ -153,7 +153,7 @@ effort = "1km2"
 """
 
 
-@pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+@pytest.mark.usefixtures("recwarn")
 def test_a_study_on_a_table_counts_part_cells_in_strata_sites_and_total(tmp_path):
     table = grid_table()
     pd.concat([table.assign(year=2018), table.assign(year=2019)]).to_csv(tmp_path / "grid.csv")

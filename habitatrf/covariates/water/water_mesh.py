@@ -103,7 +103,8 @@ class Mesh:
 def _tile_cuts(points: np.ndarray, bounds: tuple[float, ...]) -> np.ndarray:
     """The lines that halve the bounds again and again, until each tile has few of the points."""
     low, high = np.array(bounds[:2]) - 1.37, np.array(bounds[2:]) + 2.11  # off any round number
-    cuts, pending = [], [(low, high, points)]
+    cuts: list[list[np.ndarray]] = []
+    pending = [(low, high, points)]
     while pending:
         low, high, own = pending.pop()
         axis = int(np.argmax(high - low))

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from pathlib import Path
 from typing import Any, TypeAlias
 
@@ -85,6 +86,7 @@ class Series:
                 note(f"{self.source}: the mean is over {len(self.steps):,} time steps.")
             return self.mean(range(len(self.steps)))
         first, last = days_of_period(period)
+        period = " to ".join(map(str, period)) if isinstance(period, list | tuple) else period
         if not len(numbers := self.during(first, last)):
             raise InputError(
                 f"{self.source} has no step in {period}: it runs from {self.dates}. Change "
@@ -92,16 +94,24 @@ class Series:
             )
         used = replace(self, spans=self.spans[numbers])
         text = f"{self.source}: the mean for {period} is over {len(numbers):,} time steps"
-        (warn if self._falls_short(first, last) else note)(f"{text}, from {used.dates}.")
+        (warn if self.falls_short(first, last) else note)(f"{text}, from {used.dates}.")
         return self.mean(numbers)
 
-    def _falls_short(self, first: int, last: int) -> bool:
+    def falls_short(self, first: int, last: int) -> bool:
         """Whether the period has room for another step before the series, or after it."""
-        days = np.append(self.spans, [[first, first, last]], axis=0)
-        days = days // 10000 * 365.25 + (days // 100 % 100) * 30.44 + days % 100
-        gaps = np.diff(np.unique(days[:-1, 1]))
-        room = 1.2 * (np.median(gaps) if len(gaps) else 31) + 3
-        return bool(days[:-1].min() - days[-1, 0] > room or days[-1, 2] - days[:-1].max() > room)
+        start, end, room = self._extent
+        return bool(start - _day_count(first) > room or _day_count(last) - end > room)
+
+    @cached_property
+    def _extent(self) -> tuple[float, float, float]:
+        days = _day_count(self.spans)
+        gaps = np.diff(np.unique(days[:, 1]))
+        return days.min(), days.max(), 1.2 * (np.median(gaps) if len(gaps) else 31) + 3
+
+
+def _day_count(day: Any) -> Any:
+    """Right to within three days, in any calendar."""
+    return day // 10000 * 365.25 + day // 100 % 100 * 30.44 + day % 100
 
 
 def open_series(

@@ -2,28 +2,31 @@
 
 from typing import Annotated, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
+from habitatrf.covariates.dated import Match
 from habitatrf.covariates.terrain import WITH_RADIUS
 from habitatrf.errors import listing
+from habitatrf.io.raster.time_steps import days_of_period
 from habitatrf.study.settings.frame_settings import GridSource
 from habitatrf.study.settings.section import Crs, InputPath, Length, OneOrMany, Section
 from habitatrf.study.settings.sources import Features
 from habitatrf.study.settings.structure_settings import Size
 
+_OF_FILES = ("variable", "crs", "nodata", "period", "match")
 _KEYS_OF_KIND = {
-    "raster": ("variable", "method", "categorical", "fill_gaps", "elevation", "crs", "nodata"),
+    "raster": ("method", "categorical", "fill_gaps", "elevation", *_OF_FILES),
     "column": ("table", "method", "categorical", "fill_gaps", "elevation"),
     "distance_to": ("inside", "around", "fill_gaps"),
     "structures": (),
-    "ocean": ("variable", "depth", "fill_gaps", "crs", "nodata"),
+    "ocean": ("depth", "fill_gaps", *_OF_FILES),
     "terrain": ("depth", "radius"),
 }
 
 
 class Covariate(Section):
     raster: InputPath | None = None
-    """A raster file."""
+    """A raster file, or a pattern of the files of a series."""
     column: str | None = None
     """A column of a grid that is given as a table."""
     distance_to: Annotated[list[Features], OneOrMany, Field(min_length=1)] | None = None
@@ -51,6 +54,10 @@ class Covariate(Section):
     """The CRS, if the file omits it."""
     nodata: float | None = None
     """The code for missing values, if the file omits it."""
+    period: Annotated[list[Annotated[str, BeforeValidator(str)]], OneOrMany] | None = None
+    """Of a series, the time that is mapped: 2019, "2019-07", "2019-07-15", or a first and last."""
+    match: Match | None = None
+    """In training, a sample takes the series' value in its own day, month or year."""
     inside: Literal["zero", "edge", "signed"] = "zero"
     """Within a polygon: zero, the distance to its edge, or that signed."""
     around: Annotated[list[Features], OneOrMany] = []
@@ -71,6 +78,10 @@ class Covariate(Section):
             raise ValueError(f"{key} has no effect with {kinds[0]}. Remove it.")
         if self.distance_to and self.fill_gaps and not self.around:
             raise ValueError("fill_gaps has no effect with distance_to alone. Remove it.")
+        if self.period is not None:
+            days_of_period(self.period)
+        elif self.match:
+            raise ValueError('set period, the time that is mapped, such as period = "2023-07".')
         if self.radius is not None and self.terrain not in WITH_RADIUS:
             raise ValueError(f"radius has no effect on {self.terrain}. Remove it.")
         return self

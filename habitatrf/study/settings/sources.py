@@ -25,6 +25,7 @@ from habitatrf.tables.species_choice import SpeciesChoice
 SHARED_KEYS = ("encoding", "decimal", "missing")  # what the samples' file says of a survey's others
 
 
+_Date = Annotated[list[Column], OneOrMany, Field(min_length=1, max_length=3)] | None
 _TableKeys: Any = keys_of(read_table)
 
 
@@ -158,6 +159,8 @@ class Observations(SampleSource):
     """Keep presence-only records at least this far apart, such as "5km"; 0 keeps one in a cell."""
     measured: dict[str, Column] | None = None
     """Columns that stand in for covariates in training, such as { depth = "haul_depth" }."""
+    date: _Date = None
+    """For layers that change: the column of dates, or those of year, month and day."""
 
     @model_validator(mode="after")
     def _one_response(self) -> Self:
@@ -185,7 +188,7 @@ class Observations(SampleSource):
     def gathered(self) -> SampleSet:
         gathering = self.gathering(
             self.count or self.presence or "",
-            [self.x, self.y, *(self.measured or {}).values()],
+            [self.x, self.y, *(self.measured or {}).values(), *(self.date or ())],
             read=self._responses,
             presence_only=self.presence_only,
         )
@@ -199,7 +202,9 @@ class Observations(SampleSource):
                 amounts = amounts.clip(upper=1)
             response = amounts.reindex(points.index, fill_value=1).to_numpy(float)
             wanted = points.index.isin(amounts.index)
-            each[name] = DataSet(self.label, points, response, wanted, self.presence_only)
+            each[name] = DataSet(
+                self.label, points, response, wanted, self.presence_only, self.date
+            )
         return each
 
     def _responses(self, rows: pd.DataFrame, column: str) -> pd.Series:
@@ -216,6 +221,8 @@ class Background(FileSource):
     evenly over the domain."""
     n_points: Count = 10_000
     """How many points to draw; of records, the most to use."""
+    date: _Date = None
+    """For layers that change: the records' dates. Points take dates from the presences."""
 
     @model_validator(mode="after")
     def _keys_need_a_file(self) -> Self:

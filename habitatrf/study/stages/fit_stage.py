@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from habitatrf.covariates.observations import Rows, join_covariates, locate_records
+from habitatrf.covariates.observations import Rows, locate_records
 from habitatrf.errors import InputError, warn
 from habitatrf.insight import reliability, scores_by_group
 from habitatrf.insight.boyce import boyce_index
@@ -19,6 +19,7 @@ from habitatrf.report.chapters.fit_chapter import BY_DATASET, RELIABILITY, SAMPL
 from habitatrf.report.page import Chapter
 from habitatrf.study.fold_groups import fold_groups, rehearse_folds
 from habitatrf.study.measured import put_measured, read_measured
+from habitatrf.study.own_dates import days_of, join_at_dates
 from habitatrf.study.presence_only import SURPLUS, THINNED, read_background, thin_and_contrast
 from habitatrf.study.settings.sources import Background
 from habitatrf.study.stage import MODEL, Stage
@@ -47,6 +48,7 @@ class FitStage(Stage):
             raise InputError("The study has no [[observations]]. Add at least one data set.")
         self.datasets = run.datasets or [source.read() for source in sources]
         self.measured = read_measured(sources, self.datasets)
+        self.days = days_of(run, self.datasets)
         others = read_background(run)
         located = [locate_records(own, run.frame) for own in (*self.datasets, others) if own]
         total = Rows.of(pd.concat(located))
@@ -60,9 +62,9 @@ class FitStage(Stage):
 
     def execute(self) -> FitSummary:
         folder, names = self.run.folder, list(self.study.covariates)
-        records = join_covariates(self.datasets, self.run.stack(), names)
+        records = join_at_dates(self.run, self.datasets, self.days)
         put_measured(records, self.measured, names)
-        records = thin_and_contrast(self.run, records)
+        records = thin_and_contrast(self.run, records, self.days)
         by_dataset = {
             str(name): Rows.of(part) for name, part in records.groupby("dataset", sort=False)
         }
