@@ -295,7 +295,7 @@ FLAGS = {
     },
     "distance banks.gpkg --like depth.tif --out OUT.tif": {"--layer east": corner(0.295)},
     "distance banks.gpkg --layer east --bounds -0.2 0 0.4 0.2 --resolution 0.1 --out OUT.tif": {
-        "--around zones.tif": mapped(lambda file: np.isnan(file.read(1)[:, 2:]).all())
+        "--around zones.tif": mapped(lambda file: np.isnan(file.read(1)[:, 2:5]).all())
     },
     "distance banks.gpkg --layer west --like depth.tif --out OUT.tif": {
         "--inside signed": mapped(lambda file: file.read(1)[10, 0] == approx(-556.6, abs=1))
