@@ -11,7 +11,7 @@ from hypothesis import strategies as st
 import habitatrf as hrf
 from habitatrf.io import size_limits as limits
 from habitatrf.io.tabular.table_files import read_own_table, write_table
-from habitatrf.tables.columns import counts, dates, labels, numbers, presences
+from habitatrf.tables.columns import counts, dates, labels, numbers, presences, written_numbers
 from habitatrf.tables.filters import matches_filters
 from habitatrf.tables.parsing.numbers import parse_number
 
@@ -243,4 +243,5 @@ def test_the_real_tables_read_as_pandas_reads_them(real_data):
         ours, theirs = hrf.read_table(path), pd.read_csv(path, low_memory=False).dropna(how="all")
         assert len(ours) == len(theirs), path
         for name in theirs.select_dtypes("number").dropna(axis=1, how="all"):
-            np.testing.assert_allclose(numbers(ours, name), theirs[name], 1e-12, err_msg=str(path))
+            read = written_numbers(ours, name)
+            np.testing.assert_allclose(read, theirs[name], 1e-12, err_msg=str(path))
