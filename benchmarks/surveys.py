@@ -16,6 +16,7 @@ from habitatrf.demo.truth import true_density, true_total
 from habitatrf.demo.writer import SMALL, write_demo
 from habitatrf.errors import collect_messages
 from habitatrf.io.raster.geotiff import open_geotiff, read_overview
+from habitatrf.strata.merging import SITE_SHARE
 from habitatrf.survey.strata_map import StrataMap
 
 
@@ -27,16 +28,21 @@ class Population:
 
     @classmethod
     def of(cls, results: Path, sites: int, *, classes: bool) -> "Population":
-        """With classes the allocation is Neyman's; without, it is by area over region and depth."""
+        """Optimal classes get safe allocation and three Neyman's. Without, it is by area."""
         codes, probability = (
             open_geotiff(results / f"{name}.tif").compute() for name in ("strata", "probability")
         )
         if not classes:
             codes = codes.copy(data=(codes.values.astype("uint16") + 2) // 3)
-        strata = StrataMap(codes, probability=probability)
+        table, method = (
+            hrf.read_table(results / "strata.csv"),
+            "neyman" if classes else "proportional",
+        )
+        is_optimal = SITE_SHARE in table
+        strata = StrataMap(codes, table if is_optimal else None, probability)
         with collect_messages():
             allocation = hrf.allocate_sites(
-                strata.table, sites, method="neyman" if classes else "proportional"
+                strata.table, sites, method="safe" if is_optimal else method
             )
         density: xr.DataArray = true_density(hrf.open_stack(results / "stack.zarr"))
         return cls(strata, density.values, allocation)
@@ -47,8 +53,14 @@ class Population:
             density = self.density[self.strata.frame.locate(sites.geometry.x, sites.geometry.y)]
             counts = simulate_counts(density, ROV.area, np.random.default_rng([seed, 1]))
             samples = sites.assign(area_m2=ROV.area, count=counts)
-            estimate = hrf.estimate_total(samples, self.strata.table, single_sample="conservative")
-        return {name: getattr(estimate, name) for name in ("total", "cv", "lower", "upper")}
+            tables = samples, self.strata.table
+            estimate = hrf.estimate_total(*tables, single_sample="conservative")
+            local = hrf.estimate_total(*tables, single_sample="conservative", variance="local")
+        return {
+            prefix + name: getattr(own, name)
+            for prefix, own in (("", estimate), ("local ", local))
+            for name in ("total", "cv", "lower", "upper")
+        }
 
 
 def repeat_surveys(results: Path, surveys: int, sites: int, *, classes: bool) -> dict[str, float]:
@@ -61,6 +73,10 @@ def repeat_surveys(results: Path, surveys: int, sites: int, *, classes: bool) ->
         "true CV": found["total"].std() / truth,
         "mean estimated CV": found["cv"].mean(),
         "coverage": ((found["lower"] <= truth) & (truth <= found["upper"])).mean(),
+        "mean local CV": found["local cv"].mean(),
+        "local coverage": (
+            (found["local lower"] <= truth) & (truth <= found["local upper"])
+        ).mean(),
     }
 
 
@@ -91,11 +107,11 @@ def main(arguments: list[str] | None = None) -> None:
     for method in ("grts", "random"):
         print(f"Imbalance, {method}: {imbalance(strata, 1000, method, 1 if tiny else 5):.3f}")
     study = workload.study if tiny else write_demo(workload.folder / "small", SMALL)
-    results = hrf.run_study(study, stage="strata").folder
-    for classes in (True, False):
+    for rule, classes in (("optimal", True), ("crossing", True), ("crossing", False)):
+        results = hrf.run_study(study, overrides=[f"cutoffs.rule={rule}"], stage="strata").folder
         figures = repeat_surveys(results, 2 if tiny else 1000, 750, classes=classes)
         text = ", ".join(f"{name} {value:.2%}" for name, value in figures.items())
-        print(f"{'With' if classes else 'Without'} habitat classes: {text}", flush=True)
+        print(f"Habitat classes: {rule if classes else 'none'}; {text}", flush=True)
 
 
 if __name__ == "__main__":
