@@ -16,6 +16,7 @@ def folder(tmp_path_factory):
     ("name", "printed"),
     [
         ("indices", "presence"),
+        ("models", "with the gear"),
         ("scaling", "1,000 segments"),
         ("surveys", "coverage"),
         ("water", "off the exact paths"),
