@@ -10,7 +10,7 @@ from scipy import sparse
 
 from habitatrf.errors import InputError, listing, note, warn
 from habitatrf.tables import column_roles as roles
-from habitatrf.tables.column_roles import columns_for, has_role
+from habitatrf.tables.column_roles import has_role
 from habitatrf.tables.columns import (
     catches,
     find_column,
@@ -22,17 +22,23 @@ from habitatrf.tables.columns import (
 )
 from habitatrf.tables.haul_keys import (
     coded_labels,
+    codes_like,
     first_rows,
-    group_rows,
     id_columns,
     number_rows,
     usual_key,
     value_codes,
 )
+from habitatrf.tables.join_checks import (
+    check_cruises,
+    name_hauls,
+    report_copies,
+    report_strays,
+    report_unsteady,
+)
 
 Reader = Callable[[pd.DataFrame, str], pd.Series]
 KEY = "haul_key"  # in the attrs of a table of hauls: the columns that identify one
-_ONE_FISH = (1, 0.5)  # or the mean of two divers' counts. Such rows may well be alike
 
 
 @dataclass(frozen=True)
@@ -60,7 +66,7 @@ class Catch:
                 codes = np.where(codes < 0, codes[leaders][places], codes)
             if (differs := codes != codes[leaders][places]).any():
                 unsteady[name] = np.isin(places, places[differs.argmax()])
-        _report_unsteady(table, key, unsteady, option)
+        report_unsteady(table, key, unsteady, option)
         note(
             f"{source_of(table)}: {len(table):,} rows are {len(hauls):,} hauls, by {listing(key)}."
         )
@@ -78,7 +84,7 @@ class Catch:
         columns = []
         for ours, theirs in pairs.items():
             known = _filled(hauls, ours)
-            columns.append(np.concatenate([known.codes, _codes_like(catch, theirs, known)]))
+            columns.append(np.concatenate([known.codes, codes_like(catch, theirs, known)]))
         own, places = np.split(number_rows(columns), [len(hauls)])
         refuse_rows(
             hauls,
@@ -87,8 +93,8 @@ class Catch:
             "columns that tell hauls apart.",
         )
         places = np.where(places < len(hauls), places, -1)
-        _report_strays(hauls, catch, pairs, places, option)
-        _check_cruises(hauls, catch, pairs, places, option)
+        report_strays(hauls, catch, pairs, places, option)
+        check_cruises(hauls, catch, pairs, places, option)
         hauls = hauls.copy(deep=False)
         hauls.attrs = {**hauls.attrs, KEY: tuple(pairs)}
         return cls(hauls, catch, places)
@@ -101,7 +107,7 @@ class Catch:
         """A haul that caught nothing looks like one whose catch sheet was lost."""
         empty = wanted & (np.bincount(self.places + 1, minlength=len(wanted) + 1)[1:] == 0)
         if empty.any():
-            named = _named(self.hauls[empty], self.hauls.attrs[KEY])
+            named = name_hauls(self.hauls[empty], self.hauls.attrs[KEY])
             warn(
                 f"{name_rows(self.hauls, empty)}: {named}. Hauls with no row at all in "
                 f"{source_of(self.rows)}: {empty.sum():,}. They count as 0 for every species; "
@@ -141,7 +147,7 @@ class Catch:
                 f"0: {np.isnan(sums.data).sum():,}. A result without their hauls is likely too low."
             )
         if sums.nnz < len(rows):
-            _report_copies(rows, number_rows([places, codes]), amounts, amount)
+            report_copies(rows, number_rows([places, codes]), amounts, amount)
         return sums @ members.tocsc()
 
     def report_unlisted(self, rows: np.ndarray, hauls: int, name: str, amount: str) -> None:
@@ -231,11 +237,6 @@ def _filled(table: pd.DataFrame, name: str) -> pd.Categorical:
     return values
 
 
-def _codes_like(table: pd.DataFrame, name: str, known: pd.Categorical) -> np.ndarray:
-    """A column in the codes of another table's; -1 for what that lacks."""
-    return coded_labels(table, name, known.categories).set_categories(known.categories).codes
-
-
 def _pair(hauls: pd.DataFrame, catch: pd.DataFrame, name: str) -> tuple[str, str]:
     ours, _, theirs = (name, "", "") if has_column(hauls, name) else name.partition("=")
     return find_column(hauls, ours), find_column(catch, theirs or ours)
@@ -252,95 +253,3 @@ def _shared_key(hauls: pd.DataFrame, catch: pd.DataFrame, option: str) -> list[s
     key = usual_key(shared, ids) if ids else list(shared.columns)
     note(f"{source_of(catch)} is joined to {source_of(hauls)} by {listing(key)}.")
     return key
-
-
-def _named(rows: pd.DataFrame, key: Sequence[str]) -> str:
-    """Such as "year/haul 2020/7, 2021/3"."""
-    distinct = pd.DataFrame(rows[list(key)]).drop_duplicates()
-    shown = ["/".join(map(str, row)) for row in distinct.head(8).itertuples(index=False)]
-    return f"{'/'.join(key)} {listing([*shown, *range(len(distinct) - len(shown))], 8)}"
-
-
-def _report_unsteady(
-    table: pd.DataFrame, key: Sequence[str], unsteady: Mapping[str, np.ndarray], option: str
-) -> None:
-    """`unsteady` gives, for each column that varies within hauls, the rows of one such."""
-    cruises = [name for name in unsteady if has_role(name, roles.CRUISE)]
-    if names := cruises or [name for name in unsteady if has_role(name, roles.OF_HAULS)]:
-        problem = (
-            f"{name_rows(table, unsteady[names[0]])}: the same {listing(key)}, but another "
-            f"{listing(names)}."
-        )
-        remedy = (
-            f"set `{option}` to all the columns that tell them apart: {listing([*key, *names])}."
-        )
-        if cruises:
-            raise InputError(f"{problem} These are different hauls, so {remedy}")
-        warn(f"{problem} Such rows are summed as one haul. If they are several, {remedy}")
-
-
-def _report_strays(
-    hauls: pd.DataFrame,
-    catch: pd.DataFrame,
-    pairs: Mapping[str, str],
-    places: np.ndarray,
-    option: str,
-) -> None:
-    if not (strays := places < 0).any():
-        return
-    named = _named(catch[strays], list(pairs.values()))
-    if strays.all():
-        raise InputError(
-            f"No row of {source_of(catch)} ({named}) has its haul in {source_of(hauls)} "
-            f"({_named(hauls, list(pairs))}). Check the files, and `{option}`."
-        )
-    warn(
-        f"{name_rows(catch, strays)}: {source_of(hauls)} has no {named}. Catches left out for "
-        f"having no haul: {strays.sum():,}."
-    )
-
-
-def _check_cruises(
-    hauls: pd.DataFrame,
-    catch: pd.DataFrame,
-    pairs: Mapping[str, str],
-    places: np.ndarray,
-    option: str,
-) -> None:
-    """One year's hauls must not take every year's catches of the same haul numbers."""
-    for name in columns_for(hauls, roles.CRUISE):
-        if name in pairs or not has_column(catch, name):
-            continue
-        known = coded_labels(hauls, name)
-        told = (places >= 0) & (known.codes[places] >= 0) & catch[find_column(catch, name)].notna()
-        if (differs := told & (_codes_like(catch, name, known) != known.codes[places])).any():
-            problem = (
-                f"{name_rows(catch, differs)}: another {name} than the haul of that "
-                f"{listing(pairs)} has in {source_of(hauls)}. Correct it, or add {name} to "
-                f"`{option}`."
-            )
-            if differs.sum() < told.sum():
-                raise InputError(problem)
-            warn(problem)  # the two tables may just call it differently
-
-
-def _report_copies(rows: pd.DataFrame, cells: np.ndarray, amounts: np.ndarray, name: str) -> None:
-    """Sums go wrong if rows were entered twice, or if each length's row has the haul's total."""
-    several = pd.Series(cells).duplicated(keep=False).to_numpy() & (amounts > 0)
-    rows, cells, amounts = rows[several], cells[several], amounts[several]
-    if not len(rows):
-        return
-    copies = pd.Series(group_rows(rows, rows.columns)).duplicated().to_numpy()
-    ranges = pd.Series(amounts).groupby(cells).agg(["min", "max", "size"]).query("size > 1")
-    ranges = ranges[~ranges["max"].isin(_ONE_FISH)]
-    alike = ranges["max"][ranges["min"] == ranges["max"]]
-    if not np.isin(amounts[copies], _ONE_FISH).all():
-        warn(
-            f"{name_rows(rows, copies)}: the same as an earlier row in every column. Such rows "
-            f"are added to the catch: {copies.sum():,}. Remove them if they are copies."
-        )
-    elif alike.nunique() >= 3 and len(alike) > 0.9 * len(ranges):
-        warn(
-            f"{source_of(rows)}: {name} is the same in all of a haul's rows of a species, and they "
-            "are summed. If it is the haul's total already, use the column of each row's own."
-        )

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.tables import column_roles as roles
-from habitatrf.tables.column_roles import columns_for
+from habitatrf.tables.column_roles import columns_for, has_role
 from habitatrf.tables.columns import find_column, has_column, labels, source_of
 
 _CENSUS_STATION = ("YEAR", "PRIMARY_SAMPLE_UNIT", "STATION_NR")  # NOAA's Reef Visual Census
@@ -20,6 +20,11 @@ def coded_labels(table: pd.DataFrame, name: str, like: Iterable[object] = ()) ->
     few.attrs["source"] = source_of(table)
     merged, names = pd.factorize(labels(few, name, like=like).sort_index())
     return pd.Categorical.from_codes(np.append(merged, -1)[codes], names.astype(object))
+
+
+def codes_like(table: pd.DataFrame, name: str, known: pd.Categorical) -> np.ndarray:
+    """A column in the codes of another table's; -1 for what that lacks."""
+    return coded_labels(table, name, known.categories).set_categories(known.categories).codes
 
 
 def number_rows(columns: Iterable[np.ndarray]) -> np.ndarray:
@@ -84,5 +89,10 @@ def usual_key(table: pd.DataFrame, ids: Sequence[str]) -> list[str]:
 
 def long_key(table: pd.DataFrame) -> list[str]:
     """The columns that seem to identify a long table's hauls; none if no haul has two rows."""
-    key = usual_key(table, [name for name in id_columns(table) if not table[name].is_unique])
+    ids = [
+        name
+        for name in id_columns(table)
+        if has_role(name, roles.HAUL, roles.PLACE) or not table[name].is_unique  # else a row's own
+    ]
+    key = usual_key(table, ids)
     return key if key and group_rows(table, key).max() + 1 < len(table) else []

@@ -10,7 +10,14 @@ from habitatrf.errors import InputError, listing, note, setting, suggest, warn
 from habitatrf.tables import column_roles as roles
 from habitatrf.tables.catches import Catch, Reader
 from habitatrf.tables.column_roles import columns_for, has_role
-from habitatrf.tables.columns import catches, find_column, has_column, rejected_rows, source_of
+from habitatrf.tables.columns import (
+    catches,
+    find_column,
+    has_column,
+    name_rows,
+    rejected_rows,
+    source_of,
+)
 from habitatrf.tables.filters import FILTERED, Filter, matches_filters
 from habitatrf.tables.haul_keys import coded_labels, group_rows, id_columns, long_key, varying
 from habitatrf.tables.sample_checks import CHECKED, check_one_species, check_samples
@@ -41,9 +48,8 @@ class SampleSet:
         `table` is a part of the set's own, as once its samples are placed in strata.
         """
         table, amounts = self.table if table is None else table, self.amounts[name]
-        samples = table[
-            table.index.isin((amounts.dropna() if self.catch else amounts).index)
-        ].copy()
+        known = amounts.dropna() if self.catch else amounts
+        samples = table[table.index.isin(known.index)].copy()
         samples[self.count] = amounts if self.catch else samples[amounts.name]
         samples.attrs = {**self.table.attrs, CHECKED: True}
         return samples
@@ -90,6 +96,8 @@ class Gathering:
             joined = Catch.from_two(table, catch, self.station, "station")
             return asked._from_catch(joined, column)
         if key := self.station or asked._needed_key(table):
+            if not self.station:
+                asked._doubt_key(table, key, column)
             return asked._from_catch(Catch.from_long(table, key, "station"), column)
         return asked._from_rows(table, column)
 
@@ -112,9 +120,12 @@ class Gathering:
         if self.presence_only or not (self.species or filtered):
             return []
         key = long_key(table)
-        if self.species or not key:
-            return key
+        if not key:
+            return []
         hauls = group_rows(table, key)
+        if self.species:  # a place that stands twice is one haul only if its fish differ
+            names = [self.species.column_in(table), *columns_for(table, roles.OF_FISH)]
+            return key if id_columns(table) or varying(table, filter(None, names), hauls) else []
         of_fish = varying(table, filtered, hauls)
         sampled = self._filters(table, [filtered[name] for name in filtered if name not in of_fish])
         rows = np.bincount(hauls, self._filters(table))[np.unique(hauls[sampled])]
@@ -132,6 +143,16 @@ class Gathering:
         if (rows == 0).any() and id_columns(table) and (np.bincount(hauls) > 1).mean() > 0.2:
             warn(f"{lost}, and are left out. To count them as 0, set {setting('station', key)}.")
         return []
+
+    def _doubt_key(self, table: pd.DataFrame, key: Sequence[str], species: str | None) -> None:
+        """Rows that nothing but their amount tells apart may be two visits to one station."""
+        parts = group_rows(table, [*key, *filter(None, [species])])
+        twice = np.bincount(parts)[parts] > 1
+        if twice.any() and not varying(table, table.columns.difference([self.count]), parts):
+            warn(
+                f"{name_rows(table, twice)}: the same {listing(key)} and species, so they are "
+                "summed as one haul's. If they are several, set `station` to what tells them apart."
+            )
 
     def _from_rows(self, table: pd.DataFrame, column: str | None) -> SampleSet:
         """Each row is a sample, of the species that it names."""

@@ -67,6 +67,11 @@ LAYOUTS = {
     "long, rows numbered": (LONG.assign(sample_id=range(13)), {"species": "cod"}),
     "long, with zeros": (FULL, {"where": {"species": "cod"}}),
     "no key, with zeros": (FULL.drop(columns="haul").assign(lat=range(16)), {"species": "cod"}),
+    "one place, no id": (
+        PLAIN.drop(columns="haul").assign(lat=55, species="cod"),
+        {"species": "cod"},
+    ),
+    "one place": (PLAIN.assign(lat=55, species="cod"), {"species": "cod"}),
     "by sex": (BY_SEX, {"station": "haul"}),
     "wide": (HAULS.assign(cod=COD, dab=1), {"species": "cod"}),
 }
@@ -81,9 +86,9 @@ def test_every_way_in_finds_the_same_eight_hauls(source, gathered, layout):
         pilot, _ = read_samples(source(Pilot, table, **keys), None)
         observed = source(Observations, table, **keys).read()
         counted = source(Cutoffs, table, **keys).sites().read()
-    assert pilot.sort_values("lat")["count"].tolist() == COD
+    assert pilot.sort_values("lat", kind="stable")["count"].tolist() == COD
     for sites in (observed, counted):
-        order = sites.points.geometry.y[sites.wanted].argsort()
+        order = sites.points.geometry.y[sites.wanted].argsort(kind="stable")
         assert sites.response[sites.wanted][order].tolist() == COD
 
 
@@ -139,6 +144,7 @@ def test_what_is_refused(gathered, table, keys, message):
         (LONG.rename(columns={"species": "fisk"}), {"where": {"fisk": "cod"}}, "3 hauls.*left out"),
         (LONG.assign(lat=range(13)), {"species": "cod"}, "another lat. Such rows are summed"),
         (HAULS, {"catch": CATCH}, "2 species"),
+        (LONG.assign(haul=1, lat=55), {"species": "cod"}, "summed as one haul's"),
         (
             LONG.replace({"cod": "Gadus morhua", "dab": "Gadus morhua L."}),
             {"species": "gadus morhua"},
