@@ -83,8 +83,8 @@ def _fitter(asked: IndexSettings, samples: SampleSet) -> Callable[[str], IndexFi
         arguments["bag_limit"] = read_table(asked.bag_limit_table, date_order=asked.date_order)
     if asked.strata:
         arguments["strata"] = filter_rows(read_table(asked.strata), asked.strata_where)
-    elif idle := asked.given("stratum_size", "strata_where"):
-        raise InputError(f"`{idle[0]}` is of a table of strata. Give that as `strata`.")
+    elif asked.strata_where or asked.stratum_size != "area":
+        raise InputError("`stratum_size` and `strata_where` need a table: give it as `strata`.")
     if asked.grid:
         arguments["grid"] = _grid(asked.grid, asked.bins)
     return lambda name: fit_index(_binned(samples.of(name), asked.bins), **arguments)

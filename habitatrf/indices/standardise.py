@@ -26,7 +26,9 @@ from habitatrf.indices.selection import EntryRule
 from habitatrf.indices.specification import Request, columns_named, offset_effort, response_column
 from habitatrf.indices.yearly import Uncertainty, require_estimates, yearly_table
 from habitatrf.options import Column, Columns
+from habitatrf.tables.column_roles import require_columns
 from habitatrf.tables.columns import find_column, plain_label
+from habitatrf.tables.sample_checks import check_samples
 
 _FOLDS = 5
 
@@ -168,6 +170,7 @@ def fit_index(
     ]
     year, cluster = find_column(table, year), columns_named(table, cluster)
     response = response_column(table, response, year, requests)
+    require_columns(table, anglers, date)
     if effort and hours:
         raise InputError("Give the effort either as one column or as anglers and hours, not both.")
     if grid is None and (region or cell_area is not None):
@@ -181,6 +184,7 @@ def fit_index(
         others = dict.fromkeys(cluster, False)
         for request in requests:
             others |= request.formula.columns if request.formula else {}
+        check_samples(table, response, [year, *names, *others, *efforts, date, weights])
         seen, table = read_observations(table, response, year, names, efforts, others)
         offset = offset_effort(table, requests[0], requests[1], bool(effort or hours))
         scope = Scope(table, seen.factors)

@@ -7,6 +7,9 @@ import pytest
     "line",
     [
         "index trips.csv --species-column nonesuch",
+        "index trips.csv --effort hours --anglers nonesuch",
+        "index trips.csv --date nonesuch",
+        "index trips.csv --factor nonesuch --presence-factor gear --positive-factor gear",
         "index trips.csv --station nonesuch",
         "index trips.csv --stratum-size nonesuch",
         "estimate samples.csv strata.csv --block nonesuch",

@@ -175,6 +175,7 @@ def test_samples_that_only_look_alike_pass_in_silence(gathered, table):
     [
         lambda table: hrf.estimate_total(table, STRATA),
         lambda table: hrf.allocate_sites(STRATA, 20, method="neyman", pilot=table),
+        lambda table: hrf.fit_index(table.assign(year=2020 + table["haul"] % 2), draws=100),
     ],
 )
 def test_functions_notice_too_and_name_no_option_that_they_lack(call):
