@@ -38,7 +38,9 @@ class Design:
         penalised = sorted(penalised, key=lambda own: own.places[1:].size)
         shrunk = np.concatenate([np.zeros(0, int), *(own.places.ravel() for own in penalised)])
         plain = np.setdiff1d(np.arange(self.width), shrunk)
-        products = (matrix[:, plain].T @ matrix[:, plain]).toarray()
+        ones, columns = np.ones(matrix.shape[0]), matrix[:, plain] if penalised else matrix
+        products = np.tril(Arrow.of_products(columns.sorted_indices(), ones, 0, 1).border)
+        products += np.tril(products, -1).T
         null, kept = _dependence(products)
         self.null_space = np.zeros((self.width, null.shape[1]))
         self.null_space[plain] = null
@@ -46,7 +48,7 @@ class Design:
         self._matrix = matrix[:, self.free].sorted_indices()
         place = np.zeros(self.width, int)
         place[self.free] = np.arange(len(self.free))
-        self.penalised = [Penalised(term, place[columns]) for term, columns in penalised]
+        self.penalised = [Penalised(term, place[own]) for term, own in penalised]
         self._shaft = penalised[-1].places.shape if penalised else (0, 1)
         self.smoothing: Smoothing = {}
         self.penalties: list[np.ndarray] = []

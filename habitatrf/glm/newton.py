@@ -16,6 +16,8 @@ _LONGEST_STEP = 5.0  # on the link scale
 _NO_GAIN = 1e-7  # of the log-likelihood, whatever the values' unit
 # At a maximum the last step is tiny. Towards infinity it stays long, and only the gain fades.
 STILL_MOVING = 0.02
+# A wider posterior is far from normal: where only zeros were seen, it is open below and not above.
+MOST_VARIANCE = 4.0
 
 
 @dataclass(frozen=True)
@@ -106,7 +108,9 @@ class Solution:
         """The mean coefficients when some are integrated out, and their unscaled covariance."""
         weights = self.likelihood.slopes(self.predictor).weight
         inverse = self.design.factorise(weights, pinned=~unknown).inverse()
-        pull = self.skew_pull(self.scale * self.design.variances(inverse))
+        pull = self.skew_pull(
+            np.minimum(self.scale * self.design.variances(inverse), MOST_VARIANCE)
+        )
         return self.coefficients + self.observed_factor.solve(pull), inverse
 
     def separated_rows(self) -> np.ndarray:

@@ -69,9 +69,12 @@ class Factor(Term):
         return replace(self, levels=tuple(table[self.name].cat.categories))
 
     def columns(self, table: pd.DataFrame) -> sparse.csr_array:
-        choices = sparse.vstack([sparse.eye_array(len(self.levels)), self.reference()], "csr")
         column = table[self.name].cat
-        return choices[pd.Index(self.levels).get_indexer(column.categories)[column.codes]]
+        level = pd.Index(self.levels).get_indexer(column.categories)[column.codes]
+        own = _indicators(level, len(self.levels))
+        if level.min(initial=0) >= 0:
+            return own
+        return own + sparse.csr_array(level[:, None] < 0) @ sparse.csr_array(self.reference()[None])
 
     def reference(self) -> np.ndarray:
         return np.full(len(self.levels), 1 / len(self.levels))
@@ -131,7 +134,7 @@ class RandomEffect(Term):
 
     def columns(self, table: pd.DataFrame) -> sparse.csr_array:
         group = self.groups.get_indexer(pd.MultiIndex.from_frame(table[list(self.variables)]))
-        return sparse.eye_array(self.copies + 1, self.copies, format="csr")[group]
+        return _indicators(group, self.copies)
 
     def reference(self) -> np.ndarray:
         return np.zeros(len(self.groups))
@@ -190,6 +193,13 @@ def parts_of(term: Term) -> tuple[Term, ...]:
 def is_plain(term: Term) -> bool:
     """Whether it is made of factors and numbers alone."""
     return all(isinstance(part, Factor | Number) for part in parts_of(term))
+
+
+def _indicators(chosen: np.ndarray, width: int) -> sparse.csr_array:
+    """A 1 in each row's chosen column, unless that is negative."""
+    known = chosen >= 0
+    entries = np.ones(known.sum()), chosen[known], np.r_[0, np.cumsum(known)]
+    return sparse.csr_array(entries, (len(chosen), width))
 
 
 def _row_products(left: sparse.csr_array, right: sparse.csr_array) -> sparse.csr_array:

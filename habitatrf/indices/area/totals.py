@@ -9,6 +9,7 @@ from numpy.polynomial.hermite_e import hermegauss
 from scipy import sparse
 
 from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.glm.newton import MOST_VARIANCE
 from habitatrf.glm.terms import Factor, RandomEffect, Term, parts_of
 from habitatrf.indices.area.grid_cells import Cells
 from habitatrf.indices.awkward import levels_of
@@ -112,7 +113,7 @@ class _Surface:
         free = rows[:, design.free]
         predictor = np.where(estimable, free @ self._coefficients, np.nan)
         variances = np.zeros(1) if self._covariance is None else self._covariance.forms(free)
-        spread = np.sqrt(part.solution.scale * np.maximum(variances, 0))
+        spread = np.sqrt((part.solution.scale * variances).clip(0, MOST_VARIANCE))
         means = part.back_transform(predictor + _NODES[:, None] * spread)
         mean, slope = _WEIGHTS @ means, _WEIGHTS @ part.solution.likelihood.mean_slope(means)
         mode = part.back_transform(free @ part.solution.coefficients)
