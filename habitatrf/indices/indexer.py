@@ -1,6 +1,7 @@
 """The rule that turns fitted parts into yearly values, and what each term does to those."""
 
 from collections.abc import Sequence
+from contextlib import suppress
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 from habitatrf.errors import collect_messages
 from habitatrf.indices.area.grid_cells import Cells
 from habitatrf.indices.area.totals import Totals, grid_totals
+from habitatrf.indices.awkward import NoIndexError
 from habitatrf.indices.index_data import Observations
 from habitatrf.indices.parts import Part
 from habitatrf.indices.sandwich import Clusters
@@ -37,32 +39,37 @@ class Indexer:
     def steps(self, parts: Sequence[Part], final: pd.Series) -> pd.DataFrame:
         """The index as each term joins, scaled to its mean (Bentley et al. 2012)."""
         names = list(dict.fromkeys([parts[0].year, *(t for part in parts for t in part.terms)]))
+        labels = [f"{names[0]} alone", *(f"+ {name}" for name in names[1:])]
         series, plain = {}, replace(self, clusters=None)
         with progress_bar("The index term by term", len(names) - 1) as advance:
-            for count in range(1, len(names)):
-                smaller = [part.refitted(terms=names[:count]) for part in parts]
-                with collect_messages():
-                    series[names[count - 1]] = plain.estimate(smaller)[0]["index"]
+            for count, label in enumerate(labels[:-1], start=1):
+                with suppress(NoIndexError), collect_messages():
+                    smaller = [part.refitted(terms=names[:count]) for part in parts]
+                    series[label] = plain.estimate(smaller)[0]["index"]
                 advance()
-        table = pd.DataFrame(series | {names[-1]: final}).loc[final.dropna().index]
-        table.columns = [f"{names[0]} alone", *(f"+ {name}" for name in names[1:])]
+        table = pd.DataFrame(series | {labels[-1]: final}).loc[final.dropna().index]
         return (table / table.mean()).rename_axis("year")
 
 
 def influence(part: Part) -> pd.DataFrame:
     """By year, the factor by which each variable's sampled values raise that year's mean."""
     table, design = part.variables, part.design
+    members = design.terms[part.year].columns(table).T
+    sizes, rows = members.sum(axis=1), []
     groups = (tuple(v for v in term.variables if v != part.year) for term in design.terms.values())
-    rows = []
     for names in filter(None, dict.fromkeys(groups)):
         own = [term for term in design.terms.values() if set(term.variables) & set(names)]
-        effects = np.zeros(design.width)
-        effects[design.free] = part.solution.coefficients
-        held = table.drop(columns=list(names))
-        shift = sum((t.rows(table) - t.rows(held)) @ effects[design.columns[t.name]] for t in own)
-        means = pd.Series(shift - np.mean(shift)).groupby(table[part.year].to_numpy()).mean()
+        held, shifts = table.drop(columns=list(names)), np.zeros((len(sizes), design.width))
+        for term in own:
+            sums = members @ term.rows(table) - members @ term.rows(held)
+            shifts[:, design.columns[term.name]] = sums.toarray() / sizes[:, None]
+        # Aliasing may leave only the differences between years, and some of those, estimable.
+        means = part.solution.estimate(shifts - shifts[design.estimable(shifts).argmax()])[0]
+        known = np.isfinite(means)
+        factors = np.exp(means - np.average(means[known], weights=sizes[known]))
         label = next(term.name for term in own if set(names) <= set(term.variables))
-        rows += [(label, year, np.exp(mean)) for year, mean in means.items()]
+        years = table[part.year].cat.categories
+        rows += [(label, *pair) for pair in zip(years, factors, strict=True)]
     return pd.DataFrame(rows, columns=["term", "year", "influence"])
 
 

@@ -114,9 +114,10 @@ def fit_index(
     quasi_poisson : bool, default True
         Widen Poisson errors to the counts' scatter.
     bias_correction : bool, default False
-        Add half the squared standard error before transforming back.
+        Add half the squared standard error before transforming back. A grid's total has its own
+        correction instead.
     interval : {"percentile", "lognormal"}, default "percentile"
-        percentile (of the draws), or lognormal (from the CV).
+        percentile (of the draws), or lognormal (from the CV; always so with a grid or clusters).
     level : float, default 0.95
         Of the intervals.
     draws : int, default 10000

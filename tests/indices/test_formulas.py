@@ -129,7 +129,9 @@ def test_blanks_codes_and_terms_that_follow_the_year_are_reported():
 
 def test_a_year_with_an_empty_cell_gets_no_number_unless_the_cells_are_random():
     table = TABLE.query("year != 2003 or zone != 'reef'")
-    fixed = hrf.fit_index(table, formula="year * zone", family="poisson").table.set_index("year")
+    fit = hrf.fit_index(table, formula="year * zone", family="poisson")
+    fixed = fit.table.set_index("year")
+    assert fit.influence["year"][fit.influence["influence"].isna()].tolist() == [2003]
     assert fixed["flag"][2003] == "empty cell" and fixed["index"].isna().sum() == 1
     means = table.groupby(["year", "zone"])["count"].mean().unstack()
     np.testing.assert_allclose(fixed["index"], np.sqrt(means["reef"] * means["sand"]))

@@ -73,11 +73,12 @@ def test_unsampled_groups_are_at_their_mean_and_not_their_median(family):
 
 
 def test_a_wide_posterior_where_nothing_was_caught_does_not_swell_the_total():
-    edge = np.exp(-np.maximum(SURVEY["X"] - 560, 0) / 2).to_numpy()
-    survey = SURVEY.assign(count=tweedie(np.random.default_rng(0), 5 * edge, 1.0, 1.7))
-    ours = hrf.fit_index(survey.query("X < 640"), formula="field(X, Y, k = 25)", **ON_GRID).table
-    true = 500 * np.exp(-np.maximum(CELLS["X"] - 560, 0) / 2).sum()
-    np.testing.assert_allclose(ours["index"], true, rtol=0.35)
+    def density(table):
+        return 50 * np.exp(2 * np.sin(table["Y"] / 15) - np.maximum(table["X"] - 560, 0)).to_numpy()
+
+    survey = SURVEY.assign(count=tweedie(np.random.default_rng(0), density(SURVEY), 1.0, 1.7))
+    ours = hrf.fit_index(survey, formula="field(X, Y, k = 25)", **ON_GRID).table
+    np.testing.assert_allclose(ours["index"], 100 * density(CELLS).sum(), rtol=0.35)
 
 
 def test_degrees_across_the_dateline_a_stack_and_yearly_rows_give_the_same_totals(fit, monkeypatch):
