@@ -30,6 +30,7 @@ from habitatrf.tables.sample_sets import SampleSet
 
 @with_flags(
     IndexSettings,
+    without=("position",),
     factors="--factor",
     presence_factors="--presence-factor",
     positive_factors="--positive-factor",

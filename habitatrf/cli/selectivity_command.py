@@ -37,7 +37,7 @@ def selectivity_curves(
     return curves
 
 
-@with_flags(SelectivitySettings)
+@with_flags(SelectivitySettings, without=("angles", "position"))
 def selectivity(
     table: Annotated[Path, typer.Argument(help="A row for each fish, or for each length.")],
     out: Annotated[Path, typer.Option(metavar="DIR", help="Where to write.")] = Path("selectivity"),

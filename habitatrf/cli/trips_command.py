@@ -13,7 +13,7 @@ from habitatrf.study.settings.index_settings import TripSettings
 from habitatrf.study.settings.loading import checked
 
 
-@with_flags(TripSettings)
+@with_flags(TripSettings, without=("angles", "position"))
 def select_trips(
     table: Annotated[
         Path, typer.Argument(help="Catches: a row a trip and species, or a row a trip.")

@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import shapely
+import xarray as xr
 from matplotlib.patches import Rectangle
 from PIL import Image
 from typer.testing import CliRunner
@@ -49,6 +50,8 @@ b,6,100,a,12,1,2002,4
     "other_index.csv": "year,index\n2001,1\n2002,2\n",
     "reefs.csv": "lon,lat,e,n\n0.005,0.195,0.395,0.195\n",
     "rigs.csv": "lon,lat\n1.005,1.195\n1.3,1.1\n",
+    "tows.csv": "lon_start,lon_end,lat_start,lat_end\n6.3,18.3,11.7,11.7\n",
+    "two_surveys.csv": "stratum,area,source\nnorth,9,ours\nsouth,1,ours\nsouth,50,theirs\n",
     "wrecks.csv": "lon,lat\n0.0055,0.195\n0.3,0.1\n",
     "structures.toml": """[structures]
 registers = [{ path = "reefs.csv", size = "large" }, { path = "wrecks.csv", size = "small" }]
@@ -81,6 +84,13 @@ def write_maps(random):
     pilot = pd.DataFrame({"lon": FRAME.x.repeat(2), "lat": [0.055, 0.155] * 40, "area_m2": 100})
     pilot["count"] = random.poisson(np.where(pilot["lon"] > 0.2, 20, 0.2))
     pilot.to_csv("pilot.csv", index=False)
+    hauls = pd.concat(pilot.assign(year=year) for year in (2001, 2002, 2003))
+    hauls["count"] = random.poisson(np.where(hauls["lon"] > 0.2, 20, 0.2))
+    hauls.to_csv("hauls.csv", index=False)
+    hauls.eval("lon = 60 * lon\nlat = 60 * lat").to_csv("logged.csv", index=False)
+    xr.Dataset({"depth": FRAME.wrap(layers["depth"]), "east": FRAME.wrap(1.0 * east)}).to_netcdf(
+        "two.nc"
+    )
 
 
 def write_catches(random, rows=240):

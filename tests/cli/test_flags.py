@@ -176,6 +176,12 @@ FLAGS = {
     "index trips.csv --bag-limit-table dated_limits.csv --out OUT": {
         "--date day": censored(lambda trips: np.where(trips["year"] == 2001, 2, 1000))
     },
+    "index trips.csv --strata two_surveys.csv --out OUT": {
+        "--strata-where source=ours": by_stratum(north=9, south=1)
+    },
+    "index logged.csv --family poisson --formula 'field(lon, lat)' --out OUT": {
+        "--angles ddmm": wrote("report.html", "equidistant from [0.2, 0.1]")
+    },
     "index census.csv --out OUT": {"--species gag": has("index", "nominal", [6, 6])},
     "index census_kind.csv --species gag --out OUT": {
         "--species-column kind": has("index", "nominal", [6, 6])
@@ -200,12 +206,9 @@ FLAGS = {
         ),
         "--year season": lambda new, old: "Year" in dict(new.charts),
     },
-    **{
-        f"select-trips other_{name}.csv --target snapper --out OUT": {
-            f"--{name} other": EVERY_SPECIES
-        }
-        for name in ("trip", "species", "catch")
-    },
+    "select-trips other_trip.csv --target snapper --out OUT": {"--trip other": EVERY_SPECIES},
+    "select-trips other_species.csv --target snapper --out OUT": {"--species other": EVERY_SPECIES},
+    "select-trips other_catch.csv --target snapper --out OUT": {"--catch other": EVERY_SPECIES},
     "select-trips wide.csv --target snapper --out OUT": {
         "--species-columns snapper:sole": species("grouper", "sole")
     },
@@ -303,6 +306,14 @@ FLAGS = {
     "distance depth.tif --like depth.tif --out OUT.tif": {
         "--above 30": corner(0.295),
         "--below 10": mapped(lambda file: (file.read(1) == 0).mean() == 0.25),
+    },
+    "distance zones.tif --like depth.tif --out OUT.tif": {
+        "--values 2": corner(0.195),
+        "--nodata 1": corner(0.195),
+    },
+    "distance two.nc --like depth.tif --out OUT.tif": {"--variable east": corner(0.195)},
+    "distance tows.csv --like depth.tif --out OUT.tif": {
+        "--angles ddmm --position midpoint": corner(0.2)
     },
     "structures structures.toml": {"--out OUT": wrote("structures.gpkg")},
     "structures structures.toml --out OUT": {

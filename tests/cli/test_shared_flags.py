@@ -16,6 +16,8 @@ READERS = {
     "selectivity fish.csv --out OUT": "selectivity.csv",
     "select-trips catches.csv --target snapper --out OUT": "coefficients.csv",
     "estimate samples.csv strata.csv --out OUT": "estimate.csv",
+    "design zones.tif --pilot pilot.csv --target-cv 0.02 --out OUT": "allocation.csv",
+    "backtest hauls.csv --out OUT": "backtest.csv",
     "distance rigs.csv --like depth.tif --out OUT/map.tif": "map.tif",
 }
 # Decoy rows join a command's table. Columns tell the real rows from them, if they are read right.
@@ -49,6 +51,7 @@ WORKING = [
     *(f"{command} study.toml --out OUT" for command in STAGES),
     "distance reefs.csv --like depth.tif --out OUT.tif",
     "project results --add depth=1 --out OUT",
+    "backtest hauls.csv --out OUT",
     DEMO,
 ]
 
@@ -72,7 +75,7 @@ def result(run, line, name):
 
 @pytest.mark.parametrize("line", READERS, ids=lambda line: line.split()[0])
 def test_an_awkward_table_needs_each_of_its_flags(run, inputs, line):
-    name = line.split()[1]
+    name = re.search(r"\w+\.csv", line)[0]
     table = with_decoys(pd.read_csv(inputs / name))
     table = table.map(lambda one: str(one).replace(".", ",") if type(one) is float else one)
     above = [[f"column {name}" for name in table], table.iloc[0], table.columns]
@@ -88,7 +91,7 @@ def test_an_awkward_table_needs_each_of_its_flags(run, inputs, line):
 
 @pytest.mark.parametrize("line", READERS, ids=lambda line: line.split()[0])
 def test_the_sheet_that_is_named_is_read(run, inputs, line):
-    name = line.split()[1]
+    name = re.search(r"\w+\.csv", line)[0]
     table = pd.read_csv(inputs / name)
     with pd.ExcelWriter(inputs / f"{name}.xlsx") as book:
         table.head(1).to_excel(book, sheet_name="first", index=False)
@@ -112,6 +115,10 @@ def test_each_stage_goes_where_and_as_it_is_told(run, inputs):
     run(f"estimate {told} --effort 50m2")
     assert pd.read_csv(out / "estimate.csv")["total"].iloc[-1] == pytest.approx(2 * before)
     assert "30 sites" in run(f"design {told} --sites 30").text
+
+
+def test_a_backtest_takes_changes_to_its_study(run):
+    assert "lost.csv" in run("backtest study.toml --set backtest.path=lost.csv --out OUT").text
 
 
 def test_the_demos_flags_scale_it(run, inputs):
