@@ -98,7 +98,7 @@ def condition_overlap(
     Parameters
     ----------
     conditions : DataFrame
-        A row for each sample, and a column for each condition. One with over 30 different numbers
+        A row for each sample, and a column for each condition. One with over 50 different numbers
         is cut into quarters.
     points : GeoDataFrame or GeoSeries
         The samples' places.

@@ -12,7 +12,7 @@ from habitatrf.models.protocol import HabitatModel
 from habitatrf.models.scores import score
 
 STRONG_CORRELATION = 0.7
-MOST_LEVELS = 30  # a condition with more different numbers is a measurement
+MOST_LEVELS = 50  # a condition with more different numbers is a measurement
 
 
 def scores_by_group(probability: ArrayLike, presence: ArrayLike, groups: ArrayLike) -> pd.DataFrame:

@@ -55,6 +55,11 @@ def build_layer(
 
 
 def _layer(frame: Frame, covariate: Covariate, others: Mapping[str, xr.DataArray]) -> xr.DataArray:
+    if covariate.coordinate:
+        along = frame.x if covariate.coordinate == "x" else frame.y[:, None]
+        line = da.from_array(along.astype(np.float32), frame.chunks)
+        chunks = da.core.normalize_chunks(frame.chunks, frame.shape)
+        return frame.wrap(da.broadcast_to(line, frame.shape, chunks))
     if covariate.distance_to:
         features = [source.read() for source in covariate.distance_to]
         land = [source.read() for source in covariate.around]

@@ -21,7 +21,8 @@ from habitatrf.io.moving import remove
 from habitatrf.io.store.checksums import Checksums
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import open_stack
-from habitatrf.models.presence import EnsembleForest
+from habitatrf.models.kinds import load_model
+from habitatrf.models.protocol import HabitatModel
 from habitatrf.report.page import Chapter
 from habitatrf.report.summary import Figures, Summary
 from habitatrf.study.settings.study_file import Study
@@ -86,8 +87,8 @@ class Run:
     def stack(self) -> xr.Dataset:
         return open_stack((self.whole or self).folder / STACK)
 
-    def model(self) -> EnsembleForest:
-        return EnsembleForest.load(self.folder / MODEL)
+    def model(self) -> HabitatModel:
+        return load_model(self.folder / MODEL)
 
     @property
     def work(self) -> Path:
@@ -167,7 +168,7 @@ class Stage(ABC):
     def store(self) -> LayerStore:
         return LayerStore(self.scratch() / f"chunks-{self.run.frame.chunks}")
 
-    def rides_along(self, model: EnsembleForest, stack: xr.Dataset) -> dict[str, xr.DataArray]:
+    def rides_along(self, model: HabitatModel, stack: xr.Dataset) -> dict[str, xr.DataArray]:
         """Layers for this stage's store that the prediction can make while it reads the stack."""
         return {}
 

@@ -198,10 +198,12 @@ def write_table(table: pd.DataFrame, path: PathLike) -> None:
         temporary.write_bytes(text.encode("ascii" if text.isascii() else "utf-8-sig"))
 
 
-def read_own_table(path: PathLike) -> pd.DataFrame:
+def read_own_table(path: PathLike, *, text: Sequence[str] = ()) -> pd.DataFrame:
     """Read back what `write_table` wrote: every digit, and labels such as "NA" as they were."""
     options = pyarrow.csv.ConvertOptions(
-        column_types=dict.fromkeys(_LABELS, pa.string()), null_values=[""], strings_can_be_null=True
+        column_types=dict.fromkeys([*_LABELS, *text], pa.string()),
+        null_values=[""],
+        strings_can_be_null=True,
     )
     table = pyarrow.csv.read_csv(
         existing(path),

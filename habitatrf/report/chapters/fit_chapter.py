@@ -2,13 +2,17 @@
 
 from collections.abc import Sequence
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from habitatrf.covariates.observations import Rows
+from habitatrf.errors import listing
 from habitatrf.frame import Frame
 from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.report.chapters.background_chapter import SCORES, boyce_picture
+from habitatrf.report.chapters.map_chapter import RANKS
+from habitatrf.report.figures.density_plots import plot_deciles
 from habitatrf.report.figures.map_plots import map_axes, plot_samples
 from habitatrf.report.figures.model_plots import plot_reliability, plot_roc
 from habitatrf.report.figures.style import new_axes
@@ -18,19 +22,44 @@ from habitatrf.report.summary import Figures, Lines, Summary
 SAMPLES = "samples.csv"
 BY_DATASET = "metrics_by_dataset.csv"
 RELIABILITY = "reliability.csv"
+BY_CONDITION = "metrics_by_condition.csv"
+DECILES = "deciles.csv"
+_HEADINGS = {name: name.upper() for name in ("auc", "tss", "rmse", "ppv", "npv")} | {
+    "deviance_explained": "deviance explained",
+    "rank_correlation": "rank correlation",
+    "observed_over_predicted": "observed / predicted",
+}
 
 
 class FitSummary(Summary):
-    auc: float
+    auc: float | None = None  # a density has none
     metrics: dict[str, float | None]
     rows: Rows
     datasets: dict[str, Rows]
     background: str = ""  # where it came from, in a study without absences
     boyce: float | None = None
+    calibrated: bool = False
+    conditions: dict[str, list[Any]] = {}  # the values that the map is the mean over
+
+    @property
+    def quantity(self) -> str:
+        return "density" if self.auc is None else "probability"
+
+    @property
+    def map_shows(self) -> str:
+        text = "the probability is a calibrated frequency" if self.calibrated else RANKS
+        held = [
+            f"{name} = {plain_value(values[0])}"
+            if len(values) == 1
+            else f"the mean over {name} = {listing(map(plain_value, values), 4)}"
+            for name, values in self.conditions.items()
+        ]
+        text = "the expected catch per unit of effort" if self.auc is None else text
+        return f"{text}, for {' and '.join(held)}" if held else text
 
     def lines(self) -> Lines:
         each = [("", f"  {name}: {rows}") for name, rows in self.datasets.items()]
-        skill = f"AUC {self.auc:.3f}, TSS {self.metrics['tss']:.3f}"
+        skill = ", ".join(f"{name} {value:.3f}" for name, value in self._scores().items())
         skill += "" if self.boyce is None else f", Boyce index {self.boyce:.2f}"
         return [("Samples", str(self.rows)), *each * (len(each) > 1), ("Held-out skill", skill)]
 
@@ -38,11 +67,14 @@ class FitSummary(Summary):
         if self.boyce is not None:
             auc = f"AUC {self.auc:.3f} against the background"
             return [("Held-out Boyce index", f"{self.boyce:.2f}\n1 is best; {auc}")]
+        if self.auc is None:
+            share, ranks = self._scores().values()
+            return [("Held-out deviance explained", f"{share:.2f}\nrank correlation {ranks:.2f}")]
         tss = self.metrics["tss"]
         return [("Held-out AUC", f"{self.auc:.3f}\nTSS {tss:.3f}; a coin's AUC is 0.5")]
 
     def figures(self) -> Figures:
-        scores = {"AUC": self.auc, "TSS": self.metrics["tss"], "Boyce": self.boyce}
+        scores = {**self._scores(), "Boyce": self.boyce}
         samples = None if self.background else self.rows.kept
         return {"samples": samples, "presences": self.rows.presences, **scores}
 
@@ -59,31 +91,73 @@ class FitSummary(Summary):
         ]
         return [Chapter("Samples", blocks), self._skill(samples, folder, cutoffs, fold_words)]
 
+    def _scores(self) -> dict[str, float]:
+        names = ("deviance_explained", "rank_correlation") if self.auc is None else ("auc", "tss")
+        return {
+            _HEADINGS[name]: float(pd.Series(self.metrics, dtype=float)[name]) for name in names
+        }
+
     def _skill(
         self, samples: pd.DataFrame, folder: Path, cutoffs: Sequence[float], folds: str
     ) -> Chapter:
-        scores, present = samples["probability"], samples["response"] > 0
-        roc = plot_roc(scores, present, new_axes(), folds=samples["fold"], cutoffs=cutoffs)
-        pictures = [
-            Picture.of(roc, "ROC curves of each forest (thin) and of all, with the cutoffs."),
-            boyce_picture(scores, present) if self.background else _reliability(folder),
-        ]
-        capitals = {name: name.upper() for name in ("auc", "tss", "rmse", "ppv", "npv")}
-        by_set = read_own_table(folder / BY_DATASET).rename(columns=capitals)
-        by_forest = read_own_table(folder / "metrics.csv").rename(columns=capitals)
-        blocks: list[Block] = [
-            f"Each sample is scored by the one forest that never saw it. {folds}",
-            *[SCORES] * bool(self.background),
-            Gallery(pictures),
-            Table(by_set, "By data set, at the pooled threshold. An AUC needs absences."),
-            Table(by_forest, "By forest", folded=True),
-        ]
-        return Chapter("Skill", blocks)
+        by_set, by_fold = (_scores_in(folder / name) for name in (BY_DATASET, "metrics.csv"))
+        blocks: list[Block] = [f"Each sample is scored by the one model that never saw it. {folds}"]
+        if self.auc is None:
+            blocks += [*_deciles(folder), Table(by_set, "By data set.")]
+        else:
+            scores, present = samples["probability"], samples["response"] > 0
+            marked = () if self.conditions else cutoffs  # which are for the map's conditions
+            roc = plot_roc(scores, present, new_axes(), folds=samples["fold"], cutoffs=marked)
+            caption = (
+                f"ROC curves of each fold (thin) and of all{', with the cutoffs' * bool(marked)}."
+            )
+            other = (
+                boyce_picture(scores, present)
+                if self.background
+                else _reliability(folder, self.calibrated)
+            )
+            blocks += [
+                *[SCORES] * bool(self.background),
+                Gallery([Picture.of(roc, caption), other]),
+                Table(by_set, "By data set, at the pooled threshold. An AUC needs absences."),
+            ]
+        if self.conditions:
+            caption = (
+                "Within each condition. The pooled score also rewards telling these apart, which "
+                "is no skill at mapping. An overlap near 0 means that a level was sampled in "
+                "places of its own; at 1 it is mixed with the others."
+            )
+            table = _scores_in(folder / BY_CONDITION)
+            blocks.append(
+                Table(table.drop(columns=["PPV", "NPV", "threshold"], errors="ignore"), caption)
+            )
+        return Chapter("Skill", [*blocks, Table(by_fold, "By fold", folded=True)])
 
 
-def _reliability(folder: Path) -> Picture:
-    return Picture.of(
-        plot_reliability(read_own_table(folder / RELIABILITY), new_axes()),
-        "Reliability, without presence-only sets. Bags are balanced, so the score ranks places "
-        "and need not follow the diagonal.",
+def plain_value(value: Any) -> str:
+    return value if isinstance(value, str) else f"{value:.6g}"
+
+
+def _scores_in(path: Path) -> pd.DataFrame:
+    return read_own_table(path).rename(columns=_HEADINGS)
+
+
+def _deciles(folder: Path) -> list[Block]:
+    table = read_own_table(folder / DECILES)
+    caption = "The mean catch per unit of effort in each tenth of the held-out predictions."
+    return [
+        "Deviance explained is the share of a constant density's Tweedie deviance (power 1.5) that "
+        "the model removes. Single catches are noisy, so 0.3 is already a useful map.",
+        Picture.of(plot_deciles(table, new_axes()), caption),
+        Table(table.rename(columns=_HEADINGS), "By decile", folded=True),
+    ]
+
+
+def _reliability(folder: Path, calibrated: bool) -> Picture:
+    meaning = (
+        "Each fold is calibrated on the others, and should follow the diagonal."
+        if calibrated
+        else "The score ranks places. Only with forest.calibrate need it follow the diagonal."
     )
+    chart = plot_reliability(read_own_table(folder / RELIABILITY), new_axes())
+    return Picture.of(chart, f"Reliability, without presence-only sets. {meaning}")

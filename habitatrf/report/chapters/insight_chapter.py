@@ -14,14 +14,21 @@ IMPORTANCE = "importance.csv"
 EFFECTS = "effects.csv"
 CORRELATIONS = "correlations.csv"
 TUNING = "tuning.csv"
+CANDIDATES = "candidates.csv"
 
 
 class InsightSummary(Summary):
     importance: dict[str, float]
+    mean_density: float | None = None  # of the samples, for a density model
+    suggested_block_km: float = 0
+
+    @property
+    def _score(self) -> str:
+        return "AUC" if self.mean_density is None else "deviance explained"
 
     def lines(self) -> Lines:
         first = [f"{name} {fall:.3f}" for name, fall in list(self.importance.items())[:4]]
-        return [("Importance", f"fall in AUC: {', '.join(first)}")] if first else []
+        return [("Importance", f"fall in {self._score}: {', '.join(first)}")] if first else []
 
     def figures(self) -> Figures:
         return {"leans most on": next(iter(self.importance), None)}
@@ -31,40 +38,72 @@ class InsightSummary(Summary):
         if self.importance:
             table = read_own_table(folder / IMPORTANCE)
             caption = (
-                "The fall in held-out AUC when one covariate is shuffled, with its range over "
-                "forests. Near or below zero, a covariate adds nothing that the others lack."
+                f"The fall in held-out {self._score} when one covariate is shuffled, with its "
+                "range over folds. Near or below zero, it adds nothing that the others lack."
             )
             chart = plot_importance(table, new_axes(6.5, 0.9 + 0.3 * len(table)))
+            chart.xaxis.label.set_text(f"Fall in held-out {self._score}")
             blocks.append(Picture.of(chart, caption))
         pairs = read_own_table(folder / CORRELATIONS)
         if len(pairs) and len(strong := pairs[pairs["correlation"].abs() >= STRONG_CORRELATION]):
             blocks.append(Table(strong, "Strongly correlated covariates share their importance."))
         blocks.append(Table(pairs, "Spearman's correlation of every pair", folded=True))
+        if self.suggested_block_km:
+            blocks.append(
+                f"Samples within {self.suggested_block_km:g} km of each other are more alike than "
+                "smooth effects of the covariates explain. To score the map away from the "
+                "samples, set forest.block_km to that or more."
+            )
         effects = [self._effects(folder, stack)] if (folder / EFFECTS).exists() else []
         return [Chapter("Importance", blocks), *effects]
 
     def _effects(self, folder: Path, stack: StackSummary) -> Chapter:
         effects, pictures = read_own_table(folder / EFFECTS), []
-        for name in self.importance or stack.covariates:
-            ax = plot_effect(effects, name, new_axes(3.5, 2.5), units=stack.covariates[name].units)
+        quantity = "probability" if self.mean_density is None else "density"
+        if self.mean_density:
+            effects[["effect", "lowest", "highest"]] *= 100 / self.mean_density
+        for name in self.importance or effects["covariate"].unique():
+            units = stack.covariates[name].units if name in stack.covariates else ""
+            ax = plot_effect(effects, name, new_axes(3.5, 2.5), units=units)
+            if self.mean_density:
+                ax.yaxis.label.set_text("Change, % of mean density")
             pictures.append(Picture.of(ax, ""))
         text = (
-            "Accumulated local effects: how the probability moves along each covariate, about its "
-            "mean. Bands span the forests, and each step between dots holds equally many samples."
+            f"Accumulated local effects: how the {quantity} moves along each covariate, about its "
+            "mean. Bands span the folds, and each step between dots holds equally many samples."
         )
         return Chapter("Effects", [text, Gallery(pictures, columns=3)])
 
 
 class TuningSummary(Summary):
     section = "tuning"
-    max_features: int
-    n_trees: int
+    max_features: int | None = None  # a density model has no curves
+    n_trees: int | None = None
+    best: str = ""  # of the candidates
 
     def lines(self) -> Lines:
-        best = f"max_features = {self.max_features} scores best, and settles by {self.n_trees:,}"
-        return [("Tuning", f"{best} trees; the run used what [forest] says")]
+        best = [f"of the candidates, {self.best} scores best"] * bool(self.best)
+        return [
+            ("Tuning", f"{'; '.join(self._curves() + best)}; the run used the study's settings")
+        ]
 
     def chapter(self, folder: Path) -> Chapter:
-        chart = plot_tuning(read_own_table(folder / TUNING), new_axes(7, 3.6))
-        caption = f"A single forest, scored on a fifth of the sites: {self.lines()[0][1]}."
-        return Chapter("Tuning", [Picture.of(chart, caption)])
+        caption = (
+            "Candidates on the same folds. The gain is the mean lead over the first, fold by fold; "
+            "under twice its standard error, it may be chance."
+        )
+        table = read_own_table(folder / CANDIDATES).rename(
+            columns=lambda own: own.replace("_", " ")
+        )
+        blocks: list[Block] = [Table(table, caption)]
+        for words in self._curves():
+            chart = plot_tuning(read_own_table(folder / TUNING), new_axes(7, 3.6))
+            blocks.append(Picture.of(chart, f"A single forest, on a fifth of the sites: {words}."))
+        return Chapter("Tuning", blocks)
+
+    def _curves(self) -> list[str]:
+        if not self.n_trees:
+            return []
+        return [
+            f"max_features = {self.max_features} scores best, and settles by {self.n_trees:,} trees"
+        ]

@@ -2,25 +2,41 @@
 
 from pathlib import Path
 
+from matplotlib.axes import Axes
+
+from habitatrf.report.figures.density_plots import plot_density, plot_density_spread
 from habitatrf.report.figures.map_plots import map_axes, plot_probability, plot_uncertainty
 from habitatrf.report.page import Chapter, Picture
 from habitatrf.report.summary import Lines, Summary
 
-PROBABILITY = "probability.tif"
+PROBABILITY, DENSITY = "probability.tif", "density.tif"
+RANKS = "the probability ranks places and is no calibrated frequency"
 
 
 class MapSummary(Summary):
     mapped_cells: int
+    map_shows: str = RANKS
 
     def lines(self) -> Lines:
-        caveat = "the probability ranks places and is no calibrated frequency"
-        return [("Map", f"{self.mapped_cells:,} cells; {caveat}")]
+        return [("Map", f"{self.mapped_cells:,} cells; {self.map_shows}")]
 
     def chapter(self, folder: Path) -> Chapter:
-        mean = plot_probability(folder / PROBABILITY, map_axes())
-        sd = plot_uncertainty(folder / "probability_sd.tif", map_axes())
+        mean, density = plot_prediction(folder, map_axes()), (folder / DENSITY).exists()
+        sd = (
+            plot_density_spread(folder / "density_sd.tif", map_axes())
+            if density
+            else plot_uncertainty(folder / "probability_sd.tif", map_axes())
+        )
         captions = {
-            mean: "The mean over forests. It ranks places, and is no calibrated frequency.",
-            sd: "How far the forests differ. It shows stability, and is no confidence interval.",
+            mean: f"The mean over the folds' models: {self.map_shows}.",
+            sd: "How far those models differ. It shows stability, and is no confidence interval.",
         }
-        return Chapter("Probability", [Picture.of(*pair) for pair in captions.items()])
+        pictures = [Picture.of(*pair) for pair in captions.items()]
+        return Chapter("Density" if density else "Probability", pictures)
+
+
+def plot_prediction(folder: Path, ax: Axes) -> Axes:
+    """Whichever map a run or a scenario wrote there."""
+    if (folder / DENSITY).exists():
+        return plot_density(folder / DENSITY, ax)
+    return plot_probability(folder / PROBABILITY, ax)

@@ -4,9 +4,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from habitatrf.report.chapters.map_chapter import PROBABILITY
+from habitatrf.report.chapters.map_chapter import plot_prediction
 from habitatrf.report.chapters.strata_chapter import StrataSummary
-from habitatrf.report.figures.map_plots import map_axes, plot_probability
+from habitatrf.report.figures.map_plots import map_axes
 from habitatrf.report.page import Chapter, Picture, Table
 from habitatrf.report.summary import Lines, Summary
 
@@ -25,7 +25,7 @@ class ScenarioSummary(Summary):
         table = pd.DataFrame(areas).T.rename_axis("scenario").reset_index()
         caption = "Square kilometres of the whole map, by the same cutoffs."
         pictures = [
-            Picture.of(plot_probability(folder / SCENARIOS / name / PROBABILITY, map_axes()), name)
+            Picture.of(plot_prediction(folder / SCENARIOS / name, map_axes()), name)
             for name in self.scenarios
         ]
         return Chapter("Scenarios", [Table(table, caption), *pictures])

@@ -6,8 +6,8 @@ from urllib.parse import quote
 
 import pandas as pd
 
-from habitatrf.report.chapters.map_chapter import PROBABILITY
-from habitatrf.report.figures.map_plots import map_axes, plot_probability
+from habitatrf.report.chapters.map_chapter import plot_prediction
+from habitatrf.report.figures.map_plots import map_axes
 from habitatrf.report.figures.style import literal
 from habitatrf.report.formatting import as_text
 from habitatrf.report.page import Block, Chapter, Gallery, Picture, Table
@@ -43,7 +43,7 @@ def species_chapters(
         overview.append(Table(why, f"Skipped species: {len(why):,}", folded=len(why) > 10))
     pictures = []
     for name, folder in list(folders.items())[:_MOST_MAPS]:
-        ax = plot_probability(results / folder / PROBABILITY, map_axes(5))
+        ax = plot_prediction(results / folder, map_axes(5))
         ax.set_title(literal(name), loc="left", fontsize=11)
         pictures.append(Picture.of(ax, ""))
     text = (

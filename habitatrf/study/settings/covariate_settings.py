@@ -19,6 +19,7 @@ _KEYS_OF_KIND = {
     "column": ("table", "method", "categorical", "fill_gaps", "elevation"),
     "distance_to": ("inside", "around", "fill_gaps"),
     "structures": (),
+    "coordinate": (),
     "ocean": ("depth", "fill_gaps", *_OF_FILES),
     "terrain": ("depth", "radius"),
 }
@@ -37,6 +38,8 @@ class Covariate(Section):
     """Metres to the nearest merged structure: "all", or a list of sizes."""
     terrain: Literal["slope", "aspect", "eastness", "northness", "rugosity", "bpi"] | None = None
     """The shape of the sea floor. aspect makes two covariates, NAME_eastness and NAME_northness."""
+    coordinate: Literal["x", "y"] | None = None
+    """The cell's own place, in the frame's CRS."""
 
     table: GridSource | None = None
     """The grid that has the column; by default, the frame's."""

@@ -5,9 +5,12 @@ from typing import Annotated, Any, Literal
 from pydantic import Field, FiniteFloat, model_validator
 
 from habitatrf.insight.probing import MAX_ROWS
+from habitatrf.models.density import DensityModel
 from habitatrf.models.presence import EnsembleForest
-from habitatrf.study.settings.section import Count, InputPath, Section, Whole, keys_of
+from habitatrf.study.settings.section import Count, InputPath, OneOrMany, Section, Whole, keys_of
 
+EFFORT = "effort"
+AS_MAPPED = "as_mapped"  # a sample's held-out prediction under the map's conditions
 _FOLD_WORDS = {
     "random": "Folds are random, with a cell's samples kept together, so the scores are those for "
     "places near the samples.",
@@ -17,6 +20,21 @@ _FOLD_WORDS = {
 
 
 _ForestKeys: Any = keys_of(EnsembleForest, without=("categorical", "random_state", "n_jobs"))
+_DensityKeys: Any = keys_of(
+    DensityModel, without=("n_folds", "categorical", "random_state", "n_jobs")
+)
+
+
+class ModelSettings(Section):
+    response: Literal["presence", "density"] = "presence"
+    """What is mapped: the probability of presence, or the catch per unit of effort."""
+    conditions: dict[str, Annotated[list[str | FiniteFloat], OneOrMany, Field(min_length=1)]] = {}
+    """Where the map holds each condition, such as { gear = "trawl", year = "average" }. A list is
+    averaged over. By default, the commonest value, or a measurement's median."""
+
+
+class DensitySettings(_DensityKeys):
+    """The density model. Its folds are those of [forest]."""
 
 
 class ForestSettings(_ForestKeys):
@@ -43,6 +61,8 @@ class InsightSettings(Section):
     """Draw accumulated local effects."""
     extrapolation: bool = True
     """Map where the model leaves the sampled conditions."""
+    applicability: bool = False
+    """Map the area in which the held-out scores apply."""
     max_rows: Annotated[Whole, Field(ge=2)] = MAX_ROWS
     """Rows that each forest uses for a covariate's importance or effect."""
 
@@ -52,6 +72,9 @@ class TuningSettings(Section):
     """The most trees to try; by default, the forest's."""
     max_features: list[Count] | None = None
     """The numbers of covariates to try at a split."""
+    candidates: list[dict[str, Any]] | None = None
+    """Changes to [forest] or [density] to compare, such as [{ min_leaf = 10 }]. By default, each
+    learner, and larger leaves."""
 
 
 class Scenario(Section):

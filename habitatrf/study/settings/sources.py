@@ -6,7 +6,7 @@ from typing import Annotated, Any, ClassVar, Self
 
 import geopandas as gpd
 import pandas as pd
-from pydantic import BeforeValidator, Field, model_validator
+from pydantic import BeforeValidator, Field, FiniteFloat, model_validator
 
 from habitatrf.covariates.observations import DataSet
 from habitatrf.errors import InputError, listing
@@ -146,15 +146,25 @@ class SampleSource(FileSource, CatchSource):
         return points_from_table(samples, x=self.x, y=self.y, crs=self.crs)
 
 
+def _by_own_names(given: Any) -> Any:
+    names = [given] if isinstance(given, str) else given
+    return {str(name): name for name in names} if isinstance(names, list) else given
+
+
 class Observations(SampleSource):
     name: str | None = None
     """Of the data set; by default, its file's."""
     count: str | None = None
-    """A column in which above zero is a presence."""
+    """A column of counts or weights; above zero is a presence."""
     presence: str | None = None
     """A column of 1/0, yes/no, true/false or present/absent."""
     presence_only: bool = False
     """Every row is a presence."""
+    effort: Column | Annotated[float, Field(gt=0, allow_inf_nan=False)] | None = None
+    """A column of the area swept, the hours or the hooks; or one number for every sample."""
+    conditions: Annotated[dict[str, str | FiniteFloat], BeforeValidator(_by_own_names)] = {}
+    """Columns that change what a sample sees, such as ["gear", "year"]; "dataset" is the data
+    set's name. Or a column or one value for each name: { gear = "trawl", year = "YR" }."""
     thin: Length | None = None
     """Keep presence-only records at least this far apart, such as "5km"; 0 keeps one in a cell."""
     measured: dict[str, Column] | None = None
@@ -188,7 +198,14 @@ class Observations(SampleSource):
     def gathered(self) -> SampleSet:
         gathering = self.gathering(
             self.count or self.presence or "",
-            [self.x, self.y, *(self.measured or {}).values(), *(self.date or ())],
+            [
+                self.x,
+                self.y,
+                self.effort,
+                *self.conditions.values(),
+                *(self.measured or {}).values(),
+                *(self.date or ()),
+            ],
             read=self._responses,
             presence_only=self.presence_only,
         )

@@ -15,8 +15,12 @@ from habitatrf.strata.thresholds import DESIGN_RULES
 from habitatrf.study.settings.covariate_settings import Covariate, completed
 from habitatrf.study.settings.frame_settings import FrameSettings, GridSource
 from habitatrf.study.settings.model_settings import (
+    AS_MAPPED,
+    EFFORT,
+    DensitySettings,
     ForestSettings,
     InsightSettings,
+    ModelSettings,
     Scenario,
     TuningSettings,
 )
@@ -69,7 +73,7 @@ class Cutoffs(SampleSource):
     """Class the counts by their logarithms, or as they are."""
     rule: str | None = None
     """With counts, crossing (the default) or intercept; without, nested (the default) or mirror.
-    Either way, optimal: the classes that need the fewest sites."""
+    Either way, optimal: the classes that need the fewest sites, and the only rule for a density."""
     n_classes: Annotated[Whole, Field(ge=2, le=MOST_CLASSES)] | None = None
     """Under the rule optimal: 8, or for strata that species share 6 a species, up to 60."""
     values: tuple[float, ...] | None = None
@@ -78,7 +82,7 @@ class Cutoffs(SampleSource):
     @model_validator(mode="after")
     def _one_way(self) -> Self:
         if self.values:
-            check_cutoffs(self.values, of_probability=True)
+            check_cutoffs(self.values)
             return self  # they win over the rest, so that --set can try them on any study
         if self.path and not self.count:
             raise ValueError('set count = "column", the counts in path.')
@@ -139,8 +143,10 @@ class Study(Section):
     domain: Domain = Field(Domain(), validate_default=True)
     observations: Annotated[list[Observations], OneOrMany] = []
     background: Background | None = None
+    model: ModelSettings = ModelSettings()
     forest: ForestSettings = ForestSettings()
-    cutoffs: Cutoffs = Cutoffs()
+    density: DensitySettings = DensitySettings()
+    cutoffs: Cutoffs = Field(Cutoffs(), validate_default=True)
     strata: StrataSettings = StrataSettings()
     structures: StructureSettings | None = None
     insight: InsightSettings = InsightSettings()
@@ -161,6 +167,64 @@ class Study(Section):
         if isinstance(given, Domain):
             return given.model_copy(update={"table": given.table or table})
         return completed(given, table)
+
+    @field_validator("cutoffs", mode="wrap")
+    @classmethod
+    def _cutoffs_suit_the_map(cls, given: Any, read: Any, info: ValidationInfo) -> Cutoffs:
+        density = "model" in info.data and info.data["model"].response == "density"
+        if density and (isinstance(given, dict) or given == Cutoffs()):
+            given = {"rule": OPTIMAL} | (given if isinstance(given, dict) else {})
+        cutoffs = read(given)
+        if cutoffs.values:
+            check_cutoffs(cutoffs.values, of_probability=not density)
+        elif density and cutoffs.method != OPTIMAL:
+            raise ValueError('a density is cut by rule = "optimal", or at fixed values.')
+        return cutoffs
+
+    @property
+    def has_effort(self) -> bool:
+        return any(item.effort for item in self.observations)
+
+    @property
+    def conditions(self) -> list[str]:
+        """A model of presence takes the effort as one of them."""
+        names = {name: None for item in self.observations for name in item.conditions}
+        return [*names, *[EFFORT] * (self.has_effort and self.model.response == "presence")]
+
+    @model_validator(mode="after")
+    def _suits_the_model(self) -> Self:
+        density = self.model.response == "density"
+        if self.presence_only and self.conditions:
+            raise ValueError("effort and conditions need absences: the background has neither.")
+        named = [name for name in self.conditions if name != EFFORT]
+        for item in self.observations:
+            if density and (item.presence_only or not item.count):
+                raise ValueError(
+                    f"observations: a density needs counts with their zeros, and {item.label} has "
+                    'none. Remove that data set, or set model.response = "presence".'
+                )
+            if EFFORT in item.conditions:
+                raise ValueError('observations: set effort = "column", apart from conditions.')
+            lacking = [f"the condition {name}" for name in named if name not in item.conditions]
+            for what in lacking + ["an effort"] * (self.has_effort and not item.effort):
+                raise ValueError(
+                    f"observations: {item.label} lacks {what}, which another data set has. Give "
+                    "it a column, or one value for all its samples."
+                )
+        added = [*named, *[EFFORT] * self.has_effort, *["density"] * density]
+        taken = [*_RESERVED, AS_MAPPED, *self.covariates]
+        for place, name in enumerate(added):
+            if name in taken + added[:place]:
+                raise ValueError(
+                    f"the name {name!r} is taken. Rename the covariate, or the condition as in "
+                    'conditions = { new_name = "column" }.'
+                )
+        for name in self.model.conditions.keys() - self.conditions:
+            raise ValueError(
+                f"model.conditions: the observations have no condition {name!r}. "
+                + (suggest(name, self.conditions) if self.conditions else "Set their conditions.")
+            )
+        return self
 
     @property
     def presence_only(self) -> bool:

@@ -5,7 +5,11 @@ from habitatrf.study.stage import Stage
 from habitatrf.study.stages.backtest_stage import BacktestStage
 from habitatrf.study.stages.design_stage import DesignStage, SharedDesignStage
 from habitatrf.study.stages.estimate_stage import EstimateStage
-from habitatrf.study.stages.extrapolation_stage import ExtrapolationStage, FlaggingStage
+from habitatrf.study.stages.extrapolation_stage import (
+    ApplicabilityStage,
+    ExtrapolationStage,
+    FlaggingStage,
+)
 from habitatrf.study.stages.fit_stage import FitStage
 from habitatrf.study.stages.insight_stage import InsightStage, TuningStage
 from habitatrf.study.stages.predict_stage import PredictStage
@@ -34,6 +38,7 @@ STAGES: tuple[type[Stage], ...] = (
     InsightStage,
     ExtrapolationStage,
     FlaggingStage,
+    ApplicabilityStage,
     ScenarioStage,
     ReportStage,
 )

@@ -111,7 +111,8 @@ class DesignStage(Stage):
     def execute(self) -> DesignSummary:
         design, folder = design_of(self.run), self.run.folder
         assert design
-        probability = None if self.study.cutoffs.method == OPTIMAL else folder / PROBABILITY
+        by_chance = self.study.cutoffs.method != OPTIMAL and self.study.model.response == "presence"
+        probability = folder / PROBABILITY if by_chance else None
         return design_survey(design, folder / STRATA_MAP, probability, self.study.seed, folder)
 
     def chapters(self) -> list[Chapter]:

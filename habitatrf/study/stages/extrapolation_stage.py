@@ -1,34 +1,42 @@
 """The stage that maps where the model leaves the conditions that were sampled."""
 
+from collections.abc import Collection
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 
 from habitatrf.errors import listing, warn
-from habitatrf.insight import extrapolation_map, flagged_areas
+from habitatrf.insight import applicability_map, extrapolation_map, flagged_areas
 from habitatrf.io.raster.geotiff import open_geotiff, with_sidecars, write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.protocol import HabitatModel
 from habitatrf.report.chapters.extrapolation_chapter import (
+    APPLICABILITY,
     CAUSE,
+    DISSIMILARITY,
     FLAGGED,
     MESS,
+    ApplicabilitySummary,
     ExtrapolationSummary,
 )
-from habitatrf.report.chapters.fit_chapter import SAMPLES
+from habitatrf.report.chapters.insight_chapter import InsightSummary
 from habitatrf.report.chapters.strata_chapter import STRATA_MAP, STRATA_TABLE
 from habitatrf.report.page import Chapter
 from habitatrf.report.summary import Summary
 from habitatrf.study.stage import Stage
+from habitatrf.study.study_model import read_training
 
 _WORRYING_SHARE, _NO_MESS = 0.1, -32768
 
 
-def extrapolation_layers(model: HabitatModel, results: Path, stack: xr.Dataset) -> xr.Dataset:
+def extrapolation_layers(
+    model: HabitatModel, results: Path, stack: xr.Dataset, conditions: Collection[str]
+) -> xr.Dataset:
     """Against the samples of the run in `results`."""
-    maps = extrapolation_map(model, read_own_table(results / SAMPLES), stack)
+    maps = extrapolation_map(model, read_training(results, model), stack, conditions=conditions)
     whole = maps["mess"].data.map_blocks(_whole_percent, meta=np.empty((0, 0), np.int16))
     return maps.assign(mess=maps["mess"].copy(data=whole))
 
@@ -60,10 +68,14 @@ class ExtrapolationStage(Stage):
         return self.study.insight.extrapolation
 
     def rides_along(self, model: HabitatModel, stack: xr.Dataset) -> dict[str, xr.DataArray]:
-        return self.store().lend(extrapolation_layers(model, self.run.folder, stack))
+        return self.store().lend(
+            extrapolation_layers(model, self.run.folder, stack, self.study.conditions)
+        )
 
     def execute(self) -> Summary:
-        maps = extrapolation_layers(self.run.model(), self.run.folder, self.run.stack())
+        maps = extrapolation_layers(
+            self.run.model(), self.run.folder, self.run.stack(), self.study.conditions
+        )
         write_extrapolation(self.store(), maps, self.run.folder)
         return Summary()
 
@@ -93,6 +105,42 @@ class FlaggingStage(Stage):
             )
         share = table["flagged_km2"].sum() / table["area_km2"].sum()
         return ExtrapolationSummary(extrapolated_share=share)
+
+    def chapters(self) -> list[Chapter]:
+        return [self.summary.chapter(self.run.folder)]
+
+
+class ApplicabilityStage(Stage):
+    name = "applicability"
+    needs = ("insight", "strata")
+    uses = ("stack",)
+    outputs = (DISSIMILARITY, APPLICABILITY)
+    summary: ApplicabilitySummary
+
+    def wanted(self) -> bool:
+        return self.study.insight.applicability
+
+    def execute(self) -> ApplicabilitySummary:
+        run, model = self.run, self.run.model()
+        weights = run.summary(InsightSummary).importance or dict.fromkeys(model.covariates, 1.0)
+        mapped = applicability_map(
+            model,
+            read_training(run.folder, model),
+            run.stack(),
+            importance=pd.DataFrame(weights.items(), columns=["covariate", "importance"]),
+            conditions=self.study.conditions,
+        )
+        # Rounded up, so that a cell outside stays outside, to a step that compresses well.
+        write_geotiff(mapped.copy(data=np.ceil(mapped.data * 64) / 64), run.folder / DISSIMILARITY)
+        stored, strata = (
+            open_geotiff(run.folder / name, chunks=run.frame.chunks)
+            for name in (DISSIMILARITY, STRATA_MAP)
+        )
+        stored = run.frame.wrap(stored.data)
+        table = flagged_areas(stored, strata, read_own_table(run.folder / STRATA_TABLE))
+        write_table(table, run.folder / APPLICABILITY)
+        share = table["flagged_km2"].sum() / table["area_km2"].sum()
+        return ApplicabilitySummary(inapplicable_share=share)
 
     def chapters(self) -> list[Chapter]:
         return [self.summary.chapter(self.run.folder)]

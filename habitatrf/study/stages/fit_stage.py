@@ -7,40 +7,75 @@ import numpy as np
 import pandas as pd
 
 from habitatrf.covariates.observations import Rows, locate_records
-from habitatrf.errors import InputError, warn
-from habitatrf.insight import reliability, scores_by_group
+from habitatrf.errors import InputError, listing, note, warn
+from habitatrf.insight import (
+    condition_overlap,
+    held_out_scores,
+    observed_by_decile,
+    reliability,
+    scores_by_group,
+)
 from habitatrf.insight.boyce import boyce_index
+from habitatrf.insight.validation import condition_groups
 from habitatrf.io.store.stack import DOMAIN
 from habitatrf.io.tabular.table_files import write_table
-from habitatrf.models.presence import EnsembleForest
+from habitatrf.models.protocol import HabitatModel
 from habitatrf.report.chapters.background_chapter import LIMITS, SOURCES
 from habitatrf.report.chapters.cutoffs_chapter import CutoffsSummary
-from habitatrf.report.chapters.fit_chapter import BY_DATASET, RELIABILITY, SAMPLES, FitSummary
+from habitatrf.report.chapters.fit_chapter import (
+    BY_CONDITION,
+    BY_DATASET,
+    DECILES,
+    RELIABILITY,
+    SAMPLES,
+    FitSummary,
+    plain_value,
+)
 from habitatrf.report.page import Chapter
-from habitatrf.study.fold_groups import fold_groups, rehearse_folds
+from habitatrf.study.fold_groups import rehearse_folds
 from habitatrf.study.measured import put_measured, read_measured
 from habitatrf.study.own_dates import days_of, join_at_dates
 from habitatrf.study.presence_only import SURPLUS, THINNED, read_background, thin_and_contrast
+from habitatrf.study.sample_conditions import held_values, put_conditions, read_conditions
+from habitatrf.study.settings.model_settings import AS_MAPPED
 from habitatrf.study.settings.sources import Background
 from habitatrf.study.stage import MODEL, Stage
 from habitatrf.study.stages.stack_stage import layer_settings
+from habitatrf.study.study_model import as_mapped, fit_model, places, surveyed
 from habitatrf.tables.filters import FILTERED
 
-_USEFUL_AUC, _USEFUL_BOYCE = 0.7, 0.5
+_USEFUL_AUC, _USEFUL_BOYCE, _USEFUL_DEVIANCE = 0.7, 0.5, 0.05
 _LEAST_PRESENCES = 10  # for one species of several
 
 
 class FitStage(Stage):
     name = "fit"
     uses = ("stack",)
-    outputs = (MODEL, SAMPLES, "rejected.csv", "metrics.csv", BY_DATASET, RELIABILITY)
+    outputs = (
+        MODEL,
+        SAMPLES,
+        "rejected.csv",
+        "metrics.csv",
+        BY_DATASET,
+        RELIABILITY,
+        BY_CONDITION,
+        DECILES,
+    )
     summary: FitSummary
 
     def settings(self) -> Any:
         layers = [layer_settings(self.run, name) for name in self.study.covariates]
         study = self.study
         background = [study.background, layer_settings(self.run, DOMAIN)] * study.presence_only
-        return [layers, study.observations, study.forest, study.seed, *background]
+        return [
+            layers,
+            study.observations,
+            study.model,
+            study.forest,
+            study.density,
+            study.seed,
+            *background,
+        ]
 
     def prepare(self) -> list[str]:
         run, sources = self.run, self.study.observations
@@ -49,13 +84,16 @@ class FitStage(Stage):
         self.datasets = run.datasets or [source.read() for source in sources]
         self.measured = read_measured(sources, self.datasets)
         self.days = days_of(run, self.datasets)
+        self.conditions = read_conditions(self.study, self.datasets)
         others = read_background(run)
         located = [locate_records(own, run.frame) for own in (*self.datasets, others) if own]
         total = Rows.of(pd.concat(located))
         if self.study.presence_only:
             total = replace(total, absences=(self.study.background or Background()).n_points)
         self._require_both_classes(total)
-        if self.study.forest.folds != "random" and not self.study.presence_only:
+        if self.study.model.response == "density":
+            self._check_for_density()
+        elif self.study.forest.folds != "random" and not self.study.presence_only:
             rehearse_folds(run, pd.concat(located).query("reason == ''"))
         run.class_sizes = (total.absences, total.presences)
         return [f"{part['dataset'].iloc[0]}: {Rows.of(part)}" for part in located]
@@ -64,6 +102,7 @@ class FitStage(Stage):
         folder, names = self.run.folder, list(self.study.covariates)
         records = join_at_dates(self.run, self.datasets, self.days)
         put_measured(records, self.measured, names)
+        put_conditions(records, self.conditions)
         records = thin_and_contrast(self.run, records, self.days)
         by_dataset = {
             str(name): Rows.of(part) for name, part in records.groupby("dataset", sort=False)
@@ -76,30 +115,30 @@ class FitStage(Stage):
 
         samples = records[records["reason"] == ""].drop(columns="reason")
         self._require_depths_down(samples)
-        groups, n_forests = fold_groups(self.run, samples)
-        model = EnsembleForest(
-            **self.study.forest.arguments_for(EnsembleForest) | {"n_forests": n_forests},
-            categorical=self.study.categorical,
-            random_state=self.study.seed,
-        )
-        model.fit(samples[names], samples["response"] > 0, groups, checkpoint=self.scratch())
+        usable = surveyed(self.run, samples)
+        held = held_values(self.study, samples[usable] if usable.any() else samples)
+        model = fit_model(self.run, samples, checkpoint=self.scratch())
+        samples = samples.assign(fold=model.folds_ + 1, **{model.quantity: model.held_out})
         metrics = model.metrics_
-        write_table(
-            samples.assign(fold=model.folds_ + 1, probability=model.oof_probability_),
-            folder / SAMPLES,
-        )
-        write_table(metrics.reset_index(), folder / "metrics.csv")
-        by_set = scores_by_group(model.oof_probability_, samples["response"], samples["dataset"])
-        write_table(by_set.rename(columns={"group": "dataset"}), folder / BY_DATASET)
-        model.save(folder / MODEL)
         pooled = metrics.loc["pooled"].drop("n").to_dict()
-        summary = FitSummary(auc=pooled["auc"], metrics=pooled, rows=total, datasets=by_dataset)
+        summary = FitSummary(metrics=pooled, rows=total, datasets=by_dataset)
+        if held:
+            summary.conditions = held
+            samples[AS_MAPPED] = as_mapped(model, samples, held, held_out=True)
+            self._judge_within_conditions(model, samples)
+        write_table(samples, folder / SAMPLES)
+        write_table(metrics.reset_index(), folder / "metrics.csv")
+        model.save(folder / MODEL)
+        if model.quantity == "density":
+            self._judge_density(model, samples, pooled["deviance_explained"])
+            return summary
+        summary.auc, summary.calibrated = pooled["auc"], self.study.forest.calibrate
+        by_set = scores_by_group(model.held_out, samples["response"], samples["dataset"])
+        write_table(by_set.rename(columns={"group": "dataset"}), folder / BY_DATASET)
         if self.study.presence_only:
             self._judge_by_presences(summary, model.held_out, samples["response"].to_numpy() > 0)
             return summary
-        # Presence-only rows would raise every observed share.
-        surveyed = samples.groupby("dataset")["response"].transform("min").to_numpy() == 0
-        curve = reliability(model.oof_probability_[surveyed], samples["response"][surveyed])
+        curve = reliability(model.held_out[usable], samples["response"][usable])
         write_table(curve, folder / RELIABILITY)
         if pooled["auc"] < _USEFUL_AUC:
             warn(
@@ -114,6 +153,36 @@ class FitStage(Stage):
         if any(source.measured for source in self.study.observations):
             words += " Samples are scored at their measured values; the map has only the layers'."
         return self.summary.chapters(run.folder, run.frame, cutoffs, words)
+
+    def _check_for_density(self) -> None:
+        study = self.study
+        if not study.has_effort:
+            note("No `effort` is set, so the density is the catch in one sample.")
+        if len(study.observations) > 1 and not study.conditions:
+            warn(
+                "The data sets' catches are pooled, as if one gear had taken them in one unit. If "
+                'not, give each conditions = ["dataset"].'
+            )
+        of_folds = {"n_forests", "folds", "block_km"}
+        if unused := sorted(study.forest.model_fields_set - of_folds):
+            note(f"A density model does not use {listing(unused)} of [forest]; see [density].")
+
+    def _judge_density(self, model: HabitatModel, samples: pd.DataFrame, explained: float) -> None:
+        by_set = held_out_scores(model, samples["dataset"]).rename(columns={"group": "dataset"})
+        write_table(by_set, self.run.folder / BY_DATASET)
+        write_table(observed_by_decile(model), self.run.folder / DECILES)
+        if not explained >= _USEFUL_DEVIANCE:
+            warn(
+                f"The held-out deviance explained is only {explained:.2f}. Do not lean on this map."
+            )
+
+    def _judge_within_conditions(self, model: HabitatModel, samples: pd.DataFrame) -> None:
+        conditions = samples[self.study.conditions]
+        table = condition_overlap(conditions, places(self.run, samples))
+        scores = [held_out_scores(model, condition_groups(own)) for _, own in conditions.items()]
+        within = pd.concat(scores, ignore_index=True).drop(columns=["group", "n"])
+        table["level"] = table["level"].map(plain_value)
+        write_table(table.join(within), self.run.folder / BY_CONDITION)
 
     def _judge_by_presences(self, fit: FitSummary, scores: np.ndarray, present: np.ndarray) -> None:
         fit.boyce = boyce_index(scores[present], scores[~present])
@@ -130,7 +199,13 @@ class FitStage(Stage):
             raise InputError(
                 f"Too rare to fit: it is in {rows.presences} samples, and needs {least}."
             )
-        if not (rows.presences and rows.absences):
+        if self.study.model.response == "density":
+            if not rows.presences:
+                raise InputError(
+                    "observations: no usable sample caught anything (dropped: "
+                    f"{rows.dropped_by_reason or 'none'}). Check `count`, `effort` and the filters."
+                )
+        elif not (rows.presences and rows.absences):
             raise InputError(
                 f"observations: {rows.presences:,} presences and {rows.absences:,} absences are "
                 f"usable (dropped: {rows.dropped_by_reason or 'none'}). The forest needs both. If "

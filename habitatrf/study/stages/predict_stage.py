@@ -1,5 +1,6 @@
-"""The stage that maps the probability."""
+"""The stage that maps the probability or the density."""
 
+from collections.abc import Collection
 from pathlib import Path
 from typing import Any
 
@@ -12,12 +13,13 @@ from habitatrf.io.raster.geotiff import write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN
 from habitatrf.models.prediction import predict_map
-from habitatrf.models.presence import EnsembleForest
+from habitatrf.models.protocol import HabitatModel
 from habitatrf.progress import working_on
-from habitatrf.report.chapters.map_chapter import PROBABILITY, MapSummary
+from habitatrf.report.chapters.fit_chapter import FitSummary
+from habitatrf.report.chapters.map_chapter import MapSummary, plot_prediction
 from habitatrf.report.chapters.stack_chapter import StackSummary
 from habitatrf.report.figures.images import save_png
-from habitatrf.report.figures.map_plots import map_axes, plot_probability
+from habitatrf.report.figures.map_plots import map_axes
 from habitatrf.report.page import Chapter
 from habitatrf.study.cost import species_at_once
 from habitatrf.study.stage import Stage
@@ -31,22 +33,26 @@ class PredictStage(Stage):
     name = "predict"
     needs = ("fit",)
     uses = ("stack",)
-    outputs = (PROBABILITY, "probability_sd.tif", "probability.png")
+    outputs = tuple(
+        name + end for name in ("probability", "density") for end in (".tif", "_sd.tif", ".png")
+    )
     summary: MapSummary
     _carried = False  # whether its maps were made along with another species'
 
     def settings(self) -> Any:
         return layer_settings(self.run, DOMAIN)
 
-    def rides_along(self, model: EnsembleForest, stack: xr.Dataset) -> dict[str, xr.DataArray]:
-        return self.store().lend(predict_map(model, stack))
+    def rides_along(self, model: HabitatModel, stack: xr.Dataset) -> dict[str, xr.DataArray]:
+        held = self.run.summary(FitSummary).conditions
+        return self.store().lend(predict_map(model, stack, conditions=held))
 
     def execute(self) -> MapSummary:
         folder, frame, store = self.run.folder, self.run.frame, self.store()
-        warn_of_unseen(self.run.model(), self.run.stack())
+        fit = self.run.summary(FitSummary)
+        warn_of_unseen(self.run.model(), self.run.stack(), fit.conditions)
         if not self._carried:
             self._predict_in_company()
-        mapped = store.summary("probability")["valid_cells"]
+        mapped = store.summary(fit.quantity)["valid_cells"]
         domain = self.run.summary(StackSummary).domain_cells
         if not mapped:
             raise InputError(
@@ -58,8 +64,8 @@ class PredictStage(Stage):
                 "lack a covariate, so they are in no map and no stratum. If they are sea, set "
                 "fill_gaps."
             )
-        write_probability(store, frame, folder)
-        return MapSummary(mapped_cells=mapped)
+        write_prediction(store, frame, folder, fit.quantity)
+        return MapSummary(mapped_cells=mapped, map_shows=fit.map_shows)
 
     def chapters(self) -> list[Chapter]:
         return [self.summary.chapter(self.run.folder)]
@@ -79,15 +85,16 @@ class PredictStage(Stage):
             own._carried = True
 
 
-def warn_of_unseen(model: EnsembleForest, stack: xr.Dataset) -> None:
+def warn_of_unseen(model: HabitatModel, stack: xr.Dataset, conditions: Collection[str]) -> None:
     for name, levels in model.categories.items():
-        _warn_of_unseen(stack[name], stack.get(DOMAIN, 1), levels)
+        if name not in conditions:
+            _warn_of_unseen(stack[name], stack.get(DOMAIN, 1), levels)
 
 
-def write_probability(store: LayerStore, frame: Frame, folder: Path) -> None:
-    for name in ("probability", "probability_sd"):
+def write_prediction(store: LayerStore, frame: Frame, folder: Path, quantity: str) -> None:
+    for name in (quantity, f"{quantity}_sd"):
         write_geotiff(frame.wrap(store.open(name), name), folder / f"{name}.tif")
-    save_png(plot_probability(folder / PROBABILITY, map_axes()), folder / "probability.png")
+    save_png(plot_prediction(folder, map_axes()), folder / f"{quantity}.png")
 
 
 def _warn_of_unseen(layer: xr.DataArray, domain: xr.DataArray | int, levels: list[float]) -> None:

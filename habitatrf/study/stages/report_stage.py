@@ -25,6 +25,7 @@ _CHAPTERS = (
         "cutoffs",
         "predict",
         "flagging",
+        "applicability",
     ),
     *("scenarios", "structures"),
 )

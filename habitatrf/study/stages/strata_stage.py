@@ -1,6 +1,7 @@
 """The stages that set the cutoffs, and cut the map into classes and strata."""
 
 import json
+from collections.abc import Sequence
 from contextlib import suppress
 from typing import Any, ClassVar
 
@@ -19,7 +20,7 @@ from habitatrf.report.chapters.cutoffs_chapter import (
     Optimum,
     Rule,
 )
-from habitatrf.report.chapters.fit_chapter import SAMPLES
+from habitatrf.report.chapters.fit_chapter import FitSummary
 from habitatrf.report.chapters.strata_chapter import STRATA_MAP, STRATA_TABLE, StrataSummary
 from habitatrf.report.figures.images import save_png
 from habitatrf.report.figures.map_plots import map_axes, plot_strata
@@ -31,10 +32,12 @@ from habitatrf.strata.regions import Regions
 from habitatrf.strata.stratify import stratify
 from habitatrf.strata.thresholds import design_thresholds
 from habitatrf.study.folder import SUMMARY
+from habitatrf.study.settings.model_settings import AS_MAPPED, EFFORT
 from habitatrf.study.settings.study_file import OPTIMAL
 from habitatrf.study.stage import Run, Stage
 from habitatrf.study.stages.design_stage import design_of
 from habitatrf.study.stages.fit_stage import warn_of_dropped
+from habitatrf.study.study_model import as_mapped, like_the_map, read_training
 from habitatrf.survey import allocate_sites
 
 _PLOT = "strata.png"
@@ -58,12 +61,12 @@ class CutoffsStage(Stage):
         return [f"Counts for the cutoffs: {rows}"]
 
     def execute(self) -> CutoffsSummary:
-        rule, samples = self.study.cutoffs.method, read_own_table(self.run.folder / SAMPLES)
+        rule = self.study.cutoffs.method
         try:
             if rule in CALIBRATED_RULES:
-                return self._calibrate(samples)
+                return self._calibrate()
             cutoffs = self.study.cutoffs.values or design_thresholds(
-                samples["probability"], samples["response"], rule=rule
+                *_witnesses(self.run)[["probability", "response"]].to_numpy().T, rule=rule
             )
         except InputError as error:
             raise InputError(f"cutoffs: {error}") from None
@@ -72,8 +75,8 @@ class CutoffsStage(Stage):
     def chapters(self) -> list[Chapter]:
         return [self.summary.chapter(self.run.folder)]
 
-    def _calibrate(self, samples: pd.DataFrame) -> CutoffsSummary:
-        settings, (table, rows) = self.study.cutoffs, self._scored_sites(samples)
+    def _calibrate(self) -> CutoffsSummary:
+        settings, (table, rows) = self.study.cutoffs, self._scored_sites()
         sites = table[table["reason"] == ""]
         scores = sites[self.run.model().quantity]
         fit = fit_cutoffs(scores, sites["count"], bins=settings.bins, rule=settings.method)
@@ -83,16 +86,19 @@ class CutoffsStage(Stage):
         calibration = Calibration.of(vars(fit) | {"rows": rows})
         return CutoffsSummary(cutoffs=list(fit.cutoffs), cutoff_fit=calibration)
 
-    def _scored_sites(self, samples: pd.DataFrame) -> tuple[pd.DataFrame, Rows]:
+    def _scored_sites(self) -> tuple[pd.DataFrame, Rows]:
         names, model = list(self.study.covariates), self.run.model()
         records = join_covariates([self.sites], self.run.stack(), names)
         rows = Rows.of(records)
         warn_of_dropped("Counts for the cutoffs", rows, SITES)
         sites = records[records["reason"] == ""]
+        samples, held = read_training(self.run.folder, model), _conditions(self.run)
         # In a cell that trained the model, only the member that held it out is a fair witness.
-        scores = sites["cell"].map(samples.groupby("cell")[model.quantity].first())
+        scores = sites["cell"].map(
+            samples.groupby("cell")[AS_MAPPED if held else model.quantity].first()
+        )
         if (new := scores.isna()).any():
-            scores[new] = model.expected(sites.loc[new, names])
+            scores[new] = as_mapped(model, sites.loc[new, names], held, held_out=False)
         table = records[["row", "x", "y", "response"]].rename(columns={"response": "count"})
         return table.assign(
             **{model.quantity: scores}, held_out=~new, reason=records["reason"]
@@ -105,7 +111,7 @@ class OptimalCutoffsStage(CutoffsStage):
     def execute(self) -> CutoffsSummary:
         run, settings = self.run, self.study.cutoffs
         if settings.path:
-            table = self._scored_sites(read_own_table(run.folder / SAMPLES))[0]
+            table = self._scored_sites()[0]
             write_table(table, run.folder / SITES)
         try:
             predicted, observed = _evidence(run)
@@ -122,12 +128,21 @@ def _evidence(run: Run) -> tuple[np.ndarray, np.ndarray]:
     if run.study.cutoffs.path:
         sites = read_own_table(run.folder / SITES).dropna(subset=model.quantity)
         return sites[model.quantity].to_numpy(), sites["count"].to_numpy()
-    samples = read_own_table(run.folder / SAMPLES)
     # A forest keeps only presence, but a survey is planned for the counts behind it.
-    seen = samples["response"] if model.quantity == "probability" else model.observed
     counted = [own.label for own in run.study.observations if own.count]
-    rows = samples["dataset"].astype(str).isin(counted).to_numpy() | (not counted)
-    return model.held_out[rows], np.asarray(seen)[rows]
+    rows = _witnesses(run, counted)
+    effort = rows[EFFORT] if model.quantity == "density" and run.study.has_effort else 1
+    return rows[model.quantity].to_numpy(), (rows["response"] / effort).to_numpy()
+
+
+def _witnesses(run: Run, datasets: Sequence[str] = ()) -> pd.DataFrame:
+    samples = read_training(run.folder, model := run.model())
+    samples = samples[samples["dataset"].isin(datasets) | (not datasets)]
+    return like_the_map(samples, model.quantity, _conditions(run))
+
+
+def _conditions(run: Run) -> dict[str, list[Any]]:
+    return run.summary(FitSummary).conditions
 
 
 def _map(run: Run) -> xr.DataArray:
