@@ -9,7 +9,7 @@ from habitatrf.errors import InputError, listing, note, setting
 from habitatrf.tables.columns import find_column, has_column, plain_label, source_of
 
 _ANGLES = {"x": "longitude|longitud|long|lon|lng", "y": "latitude|latitud|lat"}
-_PLANAR = {"x": "x|easting|east", "y": "y|northing|north"}
+_PLANAR = {"x": "x|eastings?|east", "y": "y|northings?|north"}
 _DECIMAL = r"decimal|dec|dd|degrees|deg|wgs|wgs84|nad83|nad27|84|point|coord|coordinate|utm|m|e|n"
 _START = "start|begin|beg|shoot|shot|set|from|first|initial|ini|1"
 _END = "end|hauled|haul|stop|finish|final|fin|to|last|2"

@@ -115,6 +115,14 @@ def test_geodesics_around_a_cape(west, south):
     np.testing.assert_allclose(found[10:, 24:], around[10:, 24:], 1e-4)
 
 
+def test_a_finely_drawn_curve_is_smoothed_and_still_holds():
+    ring = placed(shapely.Point(3050, 3050).buffer(2010, quad_segs=2000).boundary)
+    found = hrf.distance_to(FRAME, placed(shapely.Point(50, 3050)), around=ring).values
+    np.testing.assert_array_equal(np.isnan(found), np.hypot(*(CELLS - ORIGIN - 3050).T).T < 2010)
+    tangents = sum(np.sqrt(far**2 - 2010**2) - 2010 * np.arccos(2010 / far) for far in (3000, 2900))
+    assert found[29, 59] == pytest.approx(tangents + 2010 * np.pi, abs=2)
+
+
 STUDY = """
 frame = { bounds = [500000, 3000000, 506000, 3006000], resolution = 100, crs = 32616 }
 covariates.inlet = { distance_to = "inlet.gpkg", around = "land.gpkg", fill_gaps = 100 }

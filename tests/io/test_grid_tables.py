@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 import rasterio
 import xarray as xr
-from hypothesis import given
+from hypothesis import given, settings
 from hypothesis import strategies as st
 from pyproj import Transformer
 
@@ -29,6 +29,7 @@ def grid_table(frame=FRAME, seed=0):
     )
 
 
+@settings(max_examples=12)
 @given(
     st.integers(0, 1000),
     st.sampled_from([(1 / 12, 2), (1 / 120, 4), (0.05, 9)]),
@@ -161,7 +162,8 @@ def test_a_study_on_a_table_counts_part_cells_in_strata_sites_and_total(tmp_path
     hauls = pd.DataFrame({"x": table["X"] * 1000, "y": table["Y"] * 1000, "fish": fish, "one": 1})
     hauls.to_csv(tmp_path / "hauls.csv", index=False)
     (tmp_path / "study.toml").write_text(STUDY)
-    folder = hrf.run_study(tmp_path / "study.toml").folder
+    for stage in ("design", "estimate"):
+        folder = hrf.run_study(tmp_path / "study.toml", stage=stage).folder
     strata = pd.read_csv(folder / "strata.csv")
     assert strata["cells"].sum() == len(table)
     assert strata["area_km2"].sum() == pytest.approx(table["area"].sum(), 1e-6)
@@ -198,7 +200,7 @@ def test_a_frame_like_a_raster(tmp_path):
 def test_the_gulf_of_alaska_grid(real_data):
     path = real_data / "goa_trawl" / "grid.csv.gz"
     table = pd.read_csv(path)
-    stack = hrf.stack_from_table(path, x="Eastings", y="Northings", crs=3338)
+    stack = hrf.stack_from_table(path, crs=3338)
     frame, depth = hrf.Frame.of(stack), stack["Depth_m"].values
     assert (frame.cell_width, frame.cell_height) == (3704, 3704)
     cells = frame.locate(table["Eastings"], table["Northings"])

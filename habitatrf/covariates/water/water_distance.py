@@ -21,7 +21,7 @@ from habitatrf.tasks import share
 _SKIN = 0.05  # metres added around the land, so that lines and pieces that touch let nothing pass
 _MOST_SOURCES = 200_000
 _LEAST_MARGIN = 500e3  # metres beyond the frame in which paths may run
-_SMOOTHING = 1.0  # metres
+_SMOOTHING, _FEW_VERTICES = 1.0, 2000  # metres, by which a shore with more is smoothed
 
 
 @dataclass(frozen=True)
@@ -108,10 +108,10 @@ def _water(
         raise InputError(f"{source_of(land[0])} covers the whole frame. `around` takes the land.")
     water = plane.place(shapely.segmentize(water, 1.01 * LONGEST_SEGMENT * metre))
     water = shapely.make_valid(water, method="structure", keep_collapsed=False)
-    if not frame.crs.is_geographic:
-        return shapely.simplify(water, GRAIN), shapes
-    # Every bend of the shore starts beams, so those that only projection made are smoothed away.
-    # That may thin a barrier to nothing, and so it gets its skin again.
+    if shapely.get_num_coordinates(water) <= _FEW_VERTICES:
+        return water, shapes
+    # Every bend of the shore starts beams, and on a finely drawn curve they all run far. Smoothing
+    # may thin a barrier to nothing, so it gets its skin again.
     return shapely.buffer(shapely.simplify(water, _SMOOTHING), -_SKIN, join_style="mitre"), shapes
 
 

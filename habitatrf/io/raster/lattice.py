@@ -27,7 +27,7 @@ def frame_through(
         points[:, 0] = min(turns, key=lambda turn: round(np.ptp(turn), 6))
     distinct = np.unique(points, axis=0)
     if len(distinct) < 2:
-        raise InputError(f"{source_of(table)} has a single place, which makes no grid.")
+        raise InputError(f"{source_of(table)} has fewer than two places, which make no grid.")
     probes = distinct[:: len(distinct) // 2000 + 1]
     spacing = float(np.median(KDTree(distinct).query(probes, k=2)[0][:, 1]))
     per_unit = 3600 if crs.is_geographic else 1  # round steps are whole seconds
