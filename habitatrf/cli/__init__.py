@@ -15,7 +15,7 @@ _EARLIER = " Earlier stages run first if they must."
 # Each command is the function of its name in this module of the package.
 COMMANDS = {
     "demo": ("demo_command", "Write and run a study of a simulated species."),
-    "init": ("study_commands", "Write a commented study file to fill in."),
+    "init": ("init_command", "Draft a study from a folder's files, or write one to fill in."),
     "check": ("study_commands", "Test every input, and say what a run will cost."),
     "run": ("study_commands", "Run a study: whatever is missing or outdated."),
     "stack": ("study_commands", f"Build the covariate stack.{_EARLIER}"),

@@ -2,7 +2,6 @@
 
 import time
 from collections.abc import Callable, Sequence
-from importlib import resources
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
 
@@ -11,7 +10,6 @@ import typer
 from habitatrf.cli.session import Scheduler, Workers, say, say_lines, session
 from habitatrf.cli.spelling import FLAGS, as_toml
 from habitatrf.errors import InputError
-from habitatrf.io.files import write_text
 
 if TYPE_CHECKING:
     from habitatrf.study.runner import Outcome
@@ -26,17 +24,6 @@ Overrides = Annotated[
         "--set", metavar="KEY=VALUE", help="Override a setting, such as forest.n_trees=100."
     ),
 ]
-
-
-def init(study: StudyFile = Path("study.toml")) -> None:
-    with session():
-        path = study if study.suffix and not study.is_dir() else study / "study.toml"
-        if path.exists():
-            raise InputError(f"{path} exists already. Choose another name.")
-        write_text(
-            path, resources.files("habitatrf.study").joinpath("template.toml").read_text("utf-8")
-        )
-        say(f"Wrote {path}. Fill it in, then: habitatrf check {path}")
 
 
 def check(
