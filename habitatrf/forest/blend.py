@@ -1,6 +1,6 @@
 """A member that is the mean of several learners."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,8 +9,8 @@ import numpy as np
 from habitatrf.forest.leaf_kernel import CELLS
 from habitatrf.forest.map_kernel import Region, Workspace
 from habitatrf.forest.member import Forest, rate_arrays, rates_from, with_rates
-from habitatrf.forest.rule_kernel import LEAF_AT
-from habitatrf.forest.rules import LOGIT, Rules, inverse_link, used_places
+from habitatrf.forest.rule_kernel import LEAF_AT, LOGIT, predict_region, ranges_of_squares
+from habitatrf.forest.rules import Rules, inverse_link, used_places
 
 
 @dataclass(frozen=True)
@@ -28,32 +28,38 @@ class Blend:
     def largest_tree(self) -> int:
         return self.forest.largest_tree if self.forest else 0
 
+    @property
+    def _share(self) -> np.float32:
+        return np.float32(1 / (len(self.rules) + bool(self.forest)))
+
     def votes(self, values: np.ndarray) -> np.ndarray:
-        values = with_rates(values, self.rates)
-        return self._mean(lambda own: own.at_rows(values), lambda own: own.votes(values))
+        values, mean = with_rates(values, self.rates), np.zeros(len(values), np.float32)
+        if self.forest:
+            mean = self._forests_part(self.forest.votes(values))
+        for own in self.rules.values():
+            mean += self._share * own.at_rows(values)
+        return self._calibrated(mean * self.factor.at_rows(values) if self.factor else mean)
 
     def on_region(self, region: Region, space: Workspace) -> np.ndarray:
-        places = used_places(region)
-        leaves = np.divmod(LEAF_AT[places], 64)
-        votes = np.zeros((64, 64, CELLS), np.float32)
-        votes[leaves] = self._mean(
-            lambda own: own.on_region(region, places),
-            lambda own: own.on_region(region, space)[leaves],
-        )
-        return votes
-
-    def _mean(
-        self, ask: Callable[[Rules], np.ndarray], count: Callable[[Forest], np.ndarray]
-    ) -> np.ndarray:
-        parts = [ask(own) for own in self.rules.values()]
+        """The same sums as in `votes`, in the same order, but made in place."""
+        places, mean = used_places(region), np.zeros((64 * 64, CELLS), np.float32)
+        used, ranges = LEAF_AT[places], ranges_of_squares(region.leaf_ranges, places)
         if self.forest:
-            parts.append(count(self.forest).astype(np.float32) / self.n_trees)
-        mean = parts[0]
-        for part in parts[1:]:
-            mean += part
-        mean /= len(parts)
-        if self.factor:
-            mean *= ask(self.factor)
+            votes = self.forest.on_region(region, space).reshape(mean.shape)
+            mean[used] = self._forests_part(votes[used])
+        parts = [(own, float(self._share)) for own in self.rules.values()]
+        for own, share in [*parts, (self.factor, 0.0)] if self.factor else parts:
+            predict_region(
+                own.table, own.depth, own.scale, region.values, ranges, places, share, mean
+            )
+        if self.curve is not None:
+            mean[used] = self._calibrated(mean[used])
+        return mean.reshape(64, 64, CELLS)
+
+    def _forests_part(self, votes: np.ndarray) -> np.ndarray:
+        return votes.astype(np.float32) / self.n_trees * self._share
+
+    def _calibrated(self, mean: np.ndarray) -> np.ndarray:
         if self.curve is None:
             return mean
         margin, base, low, high = self.curve.tolist()

@@ -10,7 +10,8 @@ from scipy.special import logit
 from sklearn.tree import ExtraTreeRegressor
 
 from habitatrf.forest.boost_kernel import BINS, RIDGE, grow_round
-from habitatrf.forest.rules import IDENTITY, LOG, Rules, Tree, inverse_link
+from habitatrf.forest.rule_kernel import IDENTITY, LOG
+from habitatrf.forest.rules import Rules, Tree, inverse_link
 
 MIN_LEAF, N_ROUNDS = 5, 150
 _MOST_ROWS = 20_000  # that one extra tree sees, which bounds its size

@@ -4,6 +4,8 @@ On a map, the rules are narrowed down a quadtree of the region: each square keep
 its range of values leaves undecided. What is left at a leaf is run on bit masks.
 """
 
+from typing import NamedTuple
+
 import numpy as np
 
 from habitatrf.forest.leaf_kernel import CELLS
@@ -11,9 +13,18 @@ from habitatrf.forest.simd import add_where_64, at_most_64
 from habitatrf.jit import inlined, kernel
 
 TEST, THRESHOLD, POINTS, NESTED = range(4)  # TEST is covariate << 1 | whether values lie above
+IDENTITY, LOG, LOGIT = range(3)
 LEVELS = 6  # halvings from a region to a leaf
 _ALL = np.uint64(0xFFFFFFFFFFFFFFFF)
 _ROUGH_SHARE = 0.8  # a small square that keeps more of its parent's rules is narrowed no further
+
+
+class Scale(NamedTuple):
+    """How points become a prediction."""
+
+    base: int  # the points of a cell that meets no rule
+    unit: float  # what a point is worth, on the scale of the link
+    link: int
 
 
 def _quadtree_order() -> np.ndarray:
@@ -42,31 +53,42 @@ def nesting_depth(rules: np.ndarray, n_covariates: int) -> int:
 
 
 @kernel
-def add_for_rows(rules: np.ndarray, depth: int, values: np.ndarray, sums: np.ndarray) -> None:
-    """Add to `sums` (leaf, cell) the points of `values` (leaf, covariate, cell) in no order."""
+def predict_rows(
+    rules: np.ndarray, depth: int, scale: Scale, values: np.ndarray, out: np.ndarray
+) -> None:
+    """Write to `out` (leaf, cell) the predictions at `values` that are in no order."""
     masks, ends = np.empty((depth + 1, 4), np.uint64), np.empty(depth + 1, np.int64)
+    sums = np.empty(CELLS, np.int32)
     for leaf in range(len(values)):
-        _run(rules, len(rules), values[leaf], masks, ends, sums[leaf])
+        sums[:] = scale.base
+        _run(rules, len(rules), values[leaf], masks, ends, sums)
+        _from_points(sums, scale, out[leaf])
 
 
 @kernel
-def add_for_region(
+def predict_region(
     rules: np.ndarray,
     depth: int,
+    scale: Scale,
     values: np.ndarray,
-    leaf_ranges: np.ndarray,
+    ranges: np.ndarray,
     places: np.ndarray,
-    sums: np.ndarray,
+    share: float,
+    out: np.ndarray,
 ) -> None:
-    """Add to a row of `sums` the points of each leaf at the rising `places` in `LEAF_AT`."""
-    ranges = ranges_of_squares(leaf_ranges, places)
+    """Add `share` of the predictions to `out` (leaf, cell), or if that is 0 multiply by them.
+
+    It does so for a region's leaves at the rising `places` in `LEAF_AT`.
+    """
+    sums, predicted = np.empty(CELLS, np.int32), np.empty(CELLS, np.float32)
     masks, ends = np.empty((depth + 1, 4), np.uint64), np.empty(depth + 1, np.int64)
     parents = np.empty(depth + 1, np.int64)
     kept = np.empty((LEVELS + 1, len(rules) + 1, 4), np.int32)
     lengths, sure = np.zeros(LEVELS + 1, np.int64), np.zeros(LEVELS + 1, np.int64)
     lengths[0], sure[0] = _narrow(rules, len(rules), ranges[0], kept[0], ends, parents)
     level = previous = 0
-    for row, place in enumerate(places):
+    uniform = 2**40  # the points for which `predicted` is already right in every cell
+    for place in places:
         while level and place >> 2 * (LEVELS - level) != previous >> 2 * (LEVELS - level):
             level -= 1
         while level < LEVELS and lengths[level]:
@@ -78,11 +100,46 @@ def add_for_region(
             )
             lengths[level + 1], sure[level + 1] = length, sure[level] + points
             level += 1
-        tile, leaf = divmod(LEAF_AT[place], 64)
-        for cell in range(CELLS):
-            sums[row, cell] += sure[level]
-        _run(kept[level], lengths[level], values[tile, leaf], masks, ends, sums[row])
+        if lengths[level] or sure[level] != uniform:
+            sums[:] = scale.base + sure[level]
+            tile, leaf = divmod(LEAF_AT[place], 64)
+            _run(kept[level], lengths[level], values[tile, leaf], masks, ends, sums)
+            _from_points(sums, scale, predicted)
+            uniform = 2**40 if lengths[level] else sure[level]
+        _apply(predicted, np.float32(share), out, LEAF_AT[place])
         previous = place
+
+
+@kernel
+def _from_points(sums: np.ndarray, scale: Scale, out: np.ndarray) -> None:
+    """This spoils `sums`. The exponential is written out, since only then is it vectorised."""
+    unit = np.float32(-scale.unit if scale.link == LOGIT else scale.unit)
+    for cell in range(CELLS):
+        out[cell] = np.float32(sums[cell]) * unit
+    if scale.link == IDENTITY:
+        return
+    for cell in range(CELLS):
+        power = min(max(out[cell], np.float32(-80)), np.float32(80))
+        twos = np.floor(power * np.float32(1 / np.log(2)) + np.float32(0.5))
+        rest, series = power - twos * np.float32(np.log(2)), np.float32(1)
+        for term in (1 / 6, 1 / 5, 1 / 4, 1 / 3, 1 / 2, 1.0):
+            series = np.float32(1) + series * rest * np.float32(term)
+        out[cell], sums[cell] = series, np.int32(twos) + 127 << 23  # the bits of 2 ** twos
+    doubled = sums.view(np.float32)
+    for cell in range(CELLS):
+        out[cell] *= doubled[cell]
+    if scale.link == LOGIT:
+        for cell in range(CELLS):
+            out[cell] = np.float32(1) / (np.float32(1) + out[cell])
+
+
+@inlined
+def _apply(predicted: np.ndarray, share: np.float32, out: np.ndarray, leaf: int) -> None:
+    for cell in range(CELLS):
+        before = out[np.uint64(leaf), cell]
+        out[np.uint64(leaf), cell] = (
+            before + share * predicted[cell] if share else before * predicted[cell]
+        )
 
 
 @inlined
@@ -94,14 +151,23 @@ def square_of(level: int, place: int) -> int:
 def ranges_of_squares(leaf_ranges: np.ndarray, places: np.ndarray) -> np.ndarray:
     """A (square, covariate, lowest or highest) array, for all the levels."""
     ranges = np.empty((square_of(LEVELS, len(LEAF_AT)), leaf_ranges.shape[1], 2), np.float32)
-    ranges[:, :, 0], ranges[:, :, 1] = np.inf, -np.inf
+    for square in range(len(ranges)):
+        for covariate in range(ranges.shape[1]):
+            ranges[square, covariate, 0], ranges[square, covariate, 1] = np.inf, -np.inf
     for place in places:
-        tile, leaf = divmod(LEAF_AT[place], 64)
-        for level in range(LEVELS + 1):
-            own = ranges[square_of(level, place)]
-            for covariate in range(len(own)):
-                own[covariate, 0] = min(own[covariate, 0], leaf_ranges[tile, covariate, 0, leaf])
-                own[covariate, 1] = max(own[covariate, 1], leaf_ranges[tile, covariate, 1, leaf])
+        square, (tile, leaf) = square_of(LEVELS, place), divmod(LEAF_AT[place], 64)
+        for covariate in range(ranges.shape[1]):
+            for end in range(2):
+                ranges[square, covariate, end] = leaf_ranges[tile, covariate, end, leaf]
+    for square in range(len(ranges) - 1, 0, -1):
+        own, parent = np.uint64(square), np.uint64((square - 1) >> 2)
+        for covariate in range(ranges.shape[1]):
+            ranges[parent, covariate, 0] = min(
+                ranges[parent, covariate, 0], ranges[own, covariate, 0]
+            )
+            ranges[parent, covariate, 1] = max(
+                ranges[parent, covariate, 1], ranges[own, covariate, 1]
+            )
     return ranges
 
 

@@ -14,9 +14,9 @@ import numpy as np
 from habitatrf.forest import rule_kernel
 from habitatrf.forest.leaf_kernel import CELLS
 from habitatrf.forest.map_kernel import Region
+from habitatrf.forest.rule_kernel import IDENTITY, LOG, LOGIT, Scale
 from habitatrf.forest.trees import MOST_COVARIATES, rounded_down
 
-IDENTITY, LOG, LOGIT = range(3)
 _MOST_POINTS = 2**29  # differences of sums then fit an int32
 
 
@@ -33,9 +33,7 @@ class Tree(NamedTuple):
 @dataclass(frozen=True)
 class Rules:
     table: np.ndarray  # int32 (rule, field); `rule_kernel` names the fields
-    base: int  # the points of a cell that meets no rule
-    unit: float  # what a point is worth, on the scale of the link
-    link: int
+    scale: Scale
 
     @classmethod
     def of(cls, trees: Sequence[Tree], link: int) -> "Rules":
@@ -51,7 +49,7 @@ class Rules:
             for tree in trees
         ]
         tables, bases = zip(*packed, strict=True)
-        return cls(np.concatenate(tables), sum(bases), unit, link)
+        return cls(np.concatenate(tables), Scale(sum(bases), unit, link))
 
     @cached_property
     def depth(self) -> int:
@@ -61,20 +59,12 @@ class Rules:
         """The prediction for each row of a float32 table."""
         padded = np.pad(values, ((0, -len(values) % CELLS), (0, 0)), "edge")
         leaves = np.ascontiguousarray(padded.reshape(-1, CELLS, values.shape[1]).swapaxes(1, 2))
-        sums = np.full((len(leaves), CELLS), self.base, np.int32)
-        rule_kernel.add_for_rows(self.table, self.depth, leaves, sums)
-        return self._predictions(sums).ravel()[: len(values)]
-
-    def on_region(self, region: Region, places: np.ndarray) -> np.ndarray:
-        """A (leaf, cell) array of predictions, for the leaves at `places` in the quadtree."""
-        sums = np.full((len(places), CELLS), self.base, np.int32)
-        rule_kernel.add_for_region(
-            self.table, self.depth, region.values, region.leaf_ranges, places, sums
-        )
-        return self._predictions(sums)
+        out = np.zeros((len(leaves), CELLS), np.float32)
+        rule_kernel.predict_rows(self.table, self.depth, self.scale, leaves, out)
+        return out.ravel()[: len(values)]
 
     def arrays(self, name: str) -> dict[str, np.ndarray]:
-        return {name: self.table, f"{name}_scale": np.array([self.base, self.unit, self.link])}
+        return {name: self.table, f"{name}_scale": np.array(self.scale)}
 
     @classmethod
     def from_arrays(cls, arrays: Mapping[str, np.ndarray], name: str, n_covariates: int) -> "Rules":
@@ -88,11 +78,7 @@ class Rules:
             and link in (IDENTITY, LOG, LOGIT)
         ):
             raise ValueError(f"its {name} are impossible")
-        return cls(table, int(base), float(unit), int(link))
-
-    def _predictions(self, sums: np.ndarray) -> np.ndarray:
-        scores = np.multiply(sums, np.float32(self.unit), dtype=np.float32)
-        return scores if self.link == IDENTITY else inverse_link(scores, self.link)
+        return cls(table, Scale(int(base), float(unit), int(link)))
 
 
 def used_places(region: Region) -> np.ndarray:

@@ -16,7 +16,7 @@ from habitatrf.errors import InputError, require_at_least
 from habitatrf.forest.blend import Blend
 from habitatrf.forest.learners import MIN_LEAF, N_ROUNDS, boost, grow_extra_trees
 from habitatrf.forest.member import with_rates
-from habitatrf.forest.rules import LOG
+from habitatrf.forest.rule_kernel import LOG
 from habitatrf.io.files import PathLike
 from habitatrf.models.encoding import as_column, as_table, encode, find_levels, require_learners
 from habitatrf.models.folds import as_seed, deal_folds, group_rows

@@ -18,7 +18,8 @@ from habitatrf.forest.fitting import Plan, fit_forests
 from habitatrf.forest.growing import GROWERS
 from habitatrf.forest.learners import MIN_LEAF, N_ROUNDS, boost, grow_extra_trees
 from habitatrf.forest.member import Forest, with_rates
-from habitatrf.forest.rules import LOGIT, Rules
+from habitatrf.forest.rule_kernel import LOGIT
+from habitatrf.forest.rules import Rules
 from habitatrf.io.files import PathLike
 from habitatrf.models.calibration import fit_curve
 from habitatrf.models.encoding import as_column, as_table, encode, find_levels, require_learners

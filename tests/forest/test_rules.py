@@ -11,7 +11,8 @@ from sklearn.tree import ExtraTreeRegressor
 from habitatrf.forest.blend import Blend
 from habitatrf.forest.learners import boost
 from habitatrf.forest.member import map_members
-from habitatrf.forest.rules import IDENTITY, LOG, LOGIT, Rules, Tree
+from habitatrf.forest.rule_kernel import IDENTITY, LOG, LOGIT
+from habitatrf.forest.rules import Rules, Tree
 
 
 def as_rules(growers):
