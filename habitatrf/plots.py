@@ -1,6 +1,7 @@
 """Every figure of the reports. Each function takes matplotlib axes as `ax`, and returns them."""
 
 from habitatrf.report.chapters.abundance_chapter import plot_estimate
+from habitatrf.report.figures.density_plots import plot_density
 from habitatrf.report.figures.index_plots import (
     plot_index,
     plot_indices,
@@ -40,6 +41,7 @@ __all__ = [
     "plot_associations",
     "plot_classes",
     "plot_covariate",
+    "plot_density",
     "plot_effect",
     "plot_estimate",
     "plot_extrapolation",

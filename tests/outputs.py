@@ -5,8 +5,8 @@ import json
 
 import habitatrf as hrf
 
-# A GeoPackage holds its date, and a page the paths of its inputs.
-_VARYING = (".gpkg", ".html")
+# A GeoPackage and a workbook hold their date, and a page the settings.
+_VARYING = (".gpkg", ".html", ".xlsx")
 
 
 def digests(folder):

@@ -1,4 +1,5 @@
 import json
+import re
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from benchmarks.surveys import repeat_surveys
 from habitatrf.demo.truth import BEST_DEPTH, DRIVERS, true_density, true_total
 from habitatrf.io.vector.shoreline import DATA
 
-SMALL = ["--resolution", "2min", "--samples", 6000, "--trees", 40]
+SMALL = ["--resolution", "2min", "--samples", 6000, "--trees", 40, "--method", "published"]
 
 
 @pytest.fixture(scope="module")
@@ -58,6 +59,31 @@ def test_repeated_surveys_are_unbiased_and_their_intervals_cover(demo):
     assert (
         abs(figures["bias"]) < 3 * figures["Monte Carlo SE"] < 0.06 and figures["coverage"] >= 0.85
     )
+
+
+def test_the_recommended_way_ends_without_a_warning_and_saves_sites(cli, tmp_path):
+    printed = cli("demo", tmp_path, "--resolution", "3min", "--samples", 4000, "--trees", 20)
+    results = tmp_path / "results"
+    assert "Warning" not in printed and "gear = ROV" in printed
+    assert (
+        pd.read_csv(results / "strata.csv")["area_km2"].agg(lambda own: own.max() / own.sum()) < 0.5
+    )
+    # What is promised, against the known fish: counts are negative binomial with size 2.
+    codes = rasterio.open(results / "strata.tif").read(1)
+    mean = pd.Series(2500 * true_density(hrf.open_stack(results / "stack.zarr")).values[codes > 0])
+
+    def variance(means):
+        return means.var() + (means + means**2 / 2).mean()
+
+    strata = mean.groupby(codes[codes > 0])
+    sites = pd.read_csv(results / "allocation.csv", index_col="code")["sites"]
+    planned = ((strata.size() / len(mean)) ** 2 * strata.apply(variance) / sites).sum()
+    promised = re.search(r"about ([\d,]+) that", printed)[1]
+    assert int(promised.replace(",", "")) == pytest.approx(variance(mean) / planned, rel=0.3)
+    page = (results / "report.html").read_text(encoding="utf-8")
+    total = pd.read_csv(results / "estimate.csv")["total"].iloc[-1]
+    assert f"number at {total / 1e6:.3g} million" in page and f"about {promised} sites" in page
+    assert "Geurts, P." in page and "Breiman" not in page
 
 
 def test_a_second_demo_repeats_nothing_and_spares_an_edited_study(cli, demo):

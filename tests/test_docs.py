@@ -1,10 +1,13 @@
 """The manual's commands and snippets run, and what it names exists."""
 
 import json
+import os
 import re
 import runpy
 import shlex
 import shutil
+import subprocess
+import sys
 import tomllib
 from importlib import import_module
 from pathlib import Path
@@ -92,7 +95,9 @@ def check_outputs(text):
     }
     for name, home in homes.items():
         assert f"| {name} | {import_module(f'habitatrf.{home}').FORMAT_VERSION} |" in text
-    assert {"auc", "cutoffs"} <= json.loads(Path("demo/results/summary.json").read_text()).keys()
+    assert {"metrics", "cutoffs"} <= json.loads(
+        Path("demo/results/summary.json").read_text()
+    ).keys()
 
 
 def check_methods(text):
@@ -138,7 +143,18 @@ def check_contributing(text):
         assert any(ROOT.glob(f"[hbt]*/**/{name}")) or (ROOT / name).exists(), name
 
 
+def check_r(text):
+    """Its `stopifnot` lines compare what R reads with what the run found."""
+    needs = ["Rscript", "-e", "library(terra); library(jsonlite)"]
+    if not shutil.which("Rscript") or subprocess.run(needs, capture_output=True).returncode:
+        pytest.skip("R is not installed with terra and jsonlite")
+    Path("page.R").write_text(re.search(r"```r\n((?s:.*?))```", text)[1], encoding="utf-8")
+    path = os.pathsep.join([str(Path(sys.executable).parent), os.environ["PATH"]])
+    subprocess.run(["Rscript", "page.R"], check=True, env=os.environ | {"PATH": path})
+
+
 CHECKS = {
+    "from-r.md": check_r,
     "outputs.md": check_outputs,
     "methods.md": check_methods,
     "study-keys.md": check_keys,

@@ -24,6 +24,7 @@ COMMANDS = {
     "strata": ("study_commands", f"Cut the map into classes and strata.{_EARLIER}"),
     "report": ("study_commands", f"Explain the model, and write report.html.{_EARLIER}"),
     "backtest": ("backtest_command", "Count the sites that each design would have needed."),
+    "view": ("view_command", "Explore a run's maps in your browser, at full resolution."),
     "design": ("design_command", "Allocate survey sites to the strata, and draw them."),
     "estimate": (
         "estimate_command",

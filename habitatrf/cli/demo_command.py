@@ -2,7 +2,7 @@
 
 import time
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Literal
 
 import typer
 
@@ -22,8 +22,18 @@ def demo(
         int | None, typer.Option(min=1, help="Trees in each forest; 100 by default.")
     ] = None,
     published_size: Annotated[
-        bool, typer.Option("--published-size", help="3s, 70,000 records and 1,000 trees.")
+        bool,
+        typer.Option(
+            "--published-size", help="The published job: 3s, 70,000 records and 1,000 trees."
+        ),
     ] = False,
+    method: Annotated[
+        Literal["recommended", "published"] | None,
+        typer.Option(
+            help="Density and optimal strata (the default), or the published presence forest and "
+            "its three classes (the default at the published size)."
+        ),
+    ] = None,
     seed: Annotated[int, typer.Option(min=0, help="Of the simulation and of the run.")] = 1,
     run: Annotated[bool, typer.Option(help="Run the study after writing it.")] = True,
     overrides: Overrides = None,
@@ -37,7 +47,9 @@ def demo(
 
         base = PUBLISHED if published_size else SMALL
         size = DemoSize(resolution or base.resolution, samples or base.samples, trees or base.trees)
-        study = write_demo(folder, size, seed)
+        study = write_demo(
+            folder, size, seed, method or ("published" if published_size else "recommended")
+        )
         if run:
             started = time.perf_counter()
             designed = run_study(study, overrides=overrides or (), stage="design")

@@ -18,13 +18,18 @@ def finish_page(
     inputs: Iterable[Path | None],
     messages: Messages,
 ) -> None:
-    """Write report.html, with the warnings so far and what is needed to repeat the command."""
+    """Write the workbook, and report.html with the warnings and all that repeats the command."""
     from habitatrf.io.store.checksums import Checksums
     from habitatrf.report.chapters.provenance import provenance
     from habitatrf.report.page import write_page
+    from habitatrf.report.private_paths import shortener
+    from habitatrf.report.workbook import write_workbook
 
     settings = options.model_dump(exclude_none=True)
     checksums = {str(path): Checksums(None).of(path) for path in inputs if path}
     closing = provenance(settings, checksums, messages.notes)
     warnings = [as_typed(message) for message in messages.warnings]
-    write_page(folder / "report.html", title, [*chapters, closing], warnings=warnings)
+    shorten = shortener(Path.cwd(), checksums)
+    page = folder / "report.html"
+    write_page(page, title, [*chapters, closing], warnings=warnings, shorten=shorten)
+    write_workbook(folder, sorted(path.name for path in folder.iterdir()))

@@ -10,6 +10,9 @@ from habitatrf.covariates.sampling import values_at
 from habitatrf.frame import Frame
 from habitatrf.io.raster.geotiff import open_geotiff, read_overview
 from habitatrf.io.store.stack import open_stack
+from habitatrf.io.tabular.table_files import read_own_table
+from habitatrf.report.answer import random_sites_needed
+from habitatrf.report.formatting import rounded
 from habitatrf.survey.strata_map import BLOCK, StrataMap
 
 DRIVERS = ("depth", "hardbottom", "structures", "catch_rate")
@@ -48,18 +51,23 @@ def compare_with_truth(results: Path, summary: dict[str, Any]) -> list[tuple[str
         strata["x"].values[columns[chosen]], strata["y"].values[rows[chosen]]
     )
     layers = stack[list(DRIVERS)]
-    for name in ("probability", "classes"):
+    predicted = "probability" if (results / "probability.tif").exists() else "density"
+    for name in (predicted, "classes"):
         layers[name] = (("y", "x"), open_geotiff(results / f"{name}.tif").data)
     values = values_at(layers, *cells)
     density = true_density(values)
-    correlation = spearmanr(values["probability"], density, nan_policy="omit").statistic
+    correlation = spearmanr(values[predicted], density, nan_policy="omit").statistic
     by_class = ", ".join(
-        f"{name} {1e4 * density[values['classes'] == code].mean():.1f}"
-        for code, name in enumerate(("low", "medium", "high"), 1)
-        if (values["classes"] == code).any()
+        f"{1e4 * density[values['classes'] == code].mean():.1f}"
+        for code in np.unique(values["classes"][values["classes"] > 0])
     )
     truth, estimate = true_total(results), summary["estimate"]["totals"][0]["total"]
-    return [
+    lines = [
         ("Simulated truth", f"{truth:,.0f} fish; the estimate is {estimate / truth - 1:+.1%} off"),
-        ("", f"  rank correlation with the map {correlation:.2f}; fish per hectare: {by_class}"),
+        ("", f"  rank correlation with the map {correlation:.2f}"),
+        ("", f"  fish per hectare in each class: {by_class}"),
     ]
+    if needed := random_sites_needed(read_own_table(results / "allocation.csv")):
+        saved = f"{summary['design']['sites']:,} sites do the work of about {rounded(needed, 2)}"
+        lines.insert(0, ("Sites saved", f"{saved} that are drawn at random"))
+    return lines

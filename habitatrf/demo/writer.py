@@ -49,13 +49,19 @@ SMALL = DemoSize("30s", 10_000, 100)
 PUBLISHED = DemoSize("3s", 70_000, 1000)
 
 
-def write_demo(folder: Path, size: DemoSize = SMALL, seed: int = 1) -> Path:
-    """Write folder/study.toml and folder/data, unless they are there already; return the first."""
+def write_demo(
+    folder: Path, size: DemoSize = SMALL, seed: int = 1, method: str = "published"
+) -> Path:
+    """Write folder/study.toml and folder/data, unless they are there already; return the first.
+
+    The data are the same for either `method`, "published" or "recommended".
+    """
     Frame.from_bounds(BOUNDS, size.resolution, crs=CRS)
     study, data = folder / "study.toml", folder / "data"
     require_replaceable(data, _RECIPE, "the demo's data")
     earlier = read_json(data / _RECIPE) if (data / _RECIPE).exists() else {}
-    template = Template(Path(__file__).with_name("study.toml").read_text(encoding="utf-8"))
+    parts = [Path(__file__).with_name(f"{name}.toml") for name in ("study", method)]
+    template = Template("".join(part.read_text(encoding="utf-8") for part in parts))
     text = template.substitute(seed=seed, trees=size.trees, resolution=json.dumps(size.resolution))
     found = study.read_text(encoding="utf-8", errors="replace") if study.exists() else text
     if found.removesuffix(_ESTIMATE) not in (text, earlier.get("study")):

@@ -17,7 +17,7 @@ from habitatrf.io.text import decode_text
 
 PathLike = str | os.PathLike[str]
 PARTIAL = ".partial"
-_EDITABLE = (".csv", ".gpkg", ".gpx", ".txt")
+_EDITABLE = (".csv", ".gpkg", ".gpx", ".txt", ".qgs", ".xlsx")
 
 
 def existing(path: PathLike) -> Path:

@@ -1,6 +1,7 @@
 """A table's values, written for reading."""
 
 import math
+import re
 from dataclasses import dataclass
 
 import numpy as np
@@ -8,6 +9,8 @@ import pandas as pd
 from pandas.api.types import is_bool_dtype, is_numeric_dtype
 
 MISSING = "–"
+_LABELS = re.compile(r"(?i)(?:^|[_ ])(?:year|code|row|id|stratum|species|level)$")
+_COUNTS = re.compile(r"(?i)^(?:n|read|kept|dropped|cells)$|samples|sites|sences|trips")
 
 
 @dataclass(frozen=True)
@@ -38,13 +41,13 @@ def as_text(table: pd.DataFrame) -> str:
     return "\n".join("  ".join(row).rstrip() for row in zip(*columns, strict=True))
 
 
-def format_numbers(values: np.ndarray) -> list[str]:
+def format_numbers(values: np.ndarray, *, labels: bool = False) -> list[str]:
     """One number of decimals for all, which gives the largest three or four digits.
 
     >>> format_numbers(np.array([12345.678, 20.2, 0.03, np.nan]))
     ['12,346', '20', '0.03', '–']
-    >>> format_numbers(np.array([1999, 2018])), format_numbers(np.array([0.84321, 0.5]))
-    (['1999', '2018'], ['0.843', '0.500'])
+    >>> format_numbers(np.array([1999]), labels=True), format_numbers(np.array([0.84321, 0.5]))
+    (['1999'], ['0.843', '0.500'])
     """
     finite = values[np.isfinite(values)]
     largest = float(np.abs(finite).max(initial=0))
@@ -52,7 +55,7 @@ def format_numbers(values: np.ndarray) -> list[str]:
     decimals = 0 if whole else max(0, (3 if largest >= 1 else 2) - math.floor(math.log10(largest)))
     while decimals > 1 and np.array_equal(finite, finite.round(decimals - 1)):
         decimals -= 1
-    comma = "" if whole and largest < 10_000 else ","  # years have none
+    comma = "" if whole and labels else ","
 
     def written(value: float) -> str:
         if math.isnan(value):
@@ -68,5 +71,18 @@ def _column(name: str, values: pd.Series) -> Column:
     if is_bool_dtype(values):
         values = values.map({True: "yes", False: "no"})
     elif is_numeric_dtype(values):
-        return Column(name, format_numbers(values.to_numpy(float, na_value=np.nan)), True)
+        numbers = values.to_numpy(float, na_value=np.nan)
+        like_years = values.dropna().between(1800, 2200).all() and not _COUNTS.search(name)
+        labels = like_years or bool(_LABELS.search(name))
+        return Column(name, format_numbers(numbers, labels=labels), True)
     return Column(name, ["" if pd.isna(value) else str(value) for value in values], False)
+
+
+def rounded(value: float, digits: int = 3) -> str:
+    """For a sentence.
+
+    >>> rounded(72_795_778), rounded(1627.17), rounded(0.04321)
+    ('72.8 million', '1,630', '0.0432')
+    """
+    value = float(f"{value:.{digits}g}")
+    return f"{value / 1e6:,.12g} million" if value >= 1e6 else f"{value:,.12g}"

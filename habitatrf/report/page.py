@@ -1,12 +1,16 @@
 """One self-contained HTML page, built from chapters. All text is escaped."""
 
-from collections.abc import Sequence
+import base64
+import hashlib
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
+from itertools import takewhile
 from typing import ClassVar
 
 import pandas as pd
 from jinja2 import Environment, PackageLoader, StrictUndefined, Template
+from markupsafe import Markup
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
 
@@ -16,7 +20,7 @@ from habitatrf.report.figures.images import embed, save_png
 from habitatrf.report.figures.style import figure_of
 from habitatrf.report.formatting import columns_of
 
-_PICTURE_BYTES = 6_000_000  # all together; as text they grow by a third, and mail takes 10 MB
+_PICTURE_BYTES = 5_500_000  # all together; as text, and with the map's, they stay under 15 MB
 _MOST_ROWS = 500
 
 
@@ -74,7 +78,31 @@ class Listing:
     caption: str
 
 
-Block = str | Facts | Table | Picture | Gallery | Listing  # a text is a paragraph
+@dataclass(frozen=True)
+class Zoomable:
+    """A map to explore. Its picture stands in for it in print and without scripts."""
+
+    kind: ClassVar = "zoomable"
+    content: str  # as atlas.zoomable describes it
+    picture: Picture | None
+
+
+@dataclass(frozen=True)
+class Answer:
+    """A few sentences under each of a few questions."""
+
+    kind: ClassVar = "answer"
+    parts: Sequence[tuple[str, str]]
+
+
+@dataclass(frozen=True)
+class References:
+    kind: ClassVar = "references"
+    entries: Sequence[str]
+
+
+# A text is a paragraph.
+Block = str | Facts | Table | Picture | Gallery | Listing | Zoomable | Answer | References
 
 
 @dataclass(frozen=True)
@@ -90,32 +118,42 @@ def write_page(
     *,
     warnings: Sequence[str] = (),
     subtitle: str = "",
+    shorten: Callable[[str], str] = str,
 ) -> None:
-    """Warnings follow the first chapter's opening Facts if it has them, and else come first."""
+    """Warnings follow the first chapter's opening Answer and Facts, and else come first.
+
+    `shorten` rewrites the texts in which a path may stand.
+    """
     blocks = [block for chapter in chapters for block in chapter.blocks]
     n_pictures = sum(
-        len(block.pictures) if isinstance(block, Gallery) else isinstance(block, Picture)
+        len(block.pictures) if isinstance(block, Gallery) else isinstance(block, Picture | Zoomable)
         for block in blocks
     )
-    page = _template().render(
+    page = template("page.html").render(
         title=title,
         subtitle=subtitle,
         chapters=chapters,
         warnings=warnings,
-        opens_with_facts=bool(blocks) and isinstance(blocks[0], Facts),
+        opening=len(list(takewhile(lambda block: isinstance(block, Answer | Facts), blocks))),
+        has_map=any(isinstance(block, Zoomable) for block in blocks),
+        shorten=shorten,
         embed=partial(embed, most_bytes=_PICTURE_BYTES // max(n_pictures, 1)),
     )
     write_text(path, page)
 
 
 @cache
-def _template() -> Template:
+def template(name: str) -> Template:
     environment = Environment(
-        loader=PackageLoader("habitatrf.report"),
+        loader=(loader := PackageLoader("habitatrf.report")),
         autoescape=True,
         undefined=StrictUndefined,
         trim_blocks=True,
         lstrip_blocks=True,
     )
     environment.globals.update(columns_of=columns_of, most_rows=_MOST_ROWS, version=__version__)
-    return environment.get_template("page.html")
+    environment.globals["verbatim"] = lambda own: Markup(loader.get_source(environment, own)[0])
+    environment.filters["sha256"] = lambda text: base64.b64encode(
+        hashlib.sha256(text.encode()).digest()
+    ).decode()
+    return environment.get_template(name)

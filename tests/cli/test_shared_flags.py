@@ -127,7 +127,9 @@ def test_the_demos_flags_scale_it(run, inputs):
         rows = sum(len(pd.read_csv(folder / own["path"])) for own in study["observations"])
         return study["frame"]["resolution"], rows, study["forest"]["n_trees"], study["seed"]
 
-    other = run("demo OUT --resolution 20min --samples 600 --trees 7 --seed 5 --no-run").out
+    line = "demo OUT --resolution 20min --samples 600 --trees 7 --seed 5 --no-run"
+    assert "[density]\nn_trees = 7" in (run(line).out / "study.toml").read_text(encoding="utf-8")
+    other = run(f"{line} --method published").out
     assert written(other) == ("20min", pytest.approx(600, rel=0.1), 7, 5)
     assert not (other / "results").exists()
     run(f"{DEMO} --published-size --no-run")

@@ -1,7 +1,6 @@
 """The pages, in a real browser."""
 
 import inspect
-import shutil
 from pathlib import Path
 
 import pandas as pd
@@ -46,15 +45,6 @@ def folder(cli, tmp_path_factory):
     return folder
 
 
-@pytest.fixture(scope="module")
-def browser():
-    program = shutil.which("chromium") or shutil.which("chromium-browser")
-    if not program:
-        pytest.skip("Chromium is not installed")
-    with pytest.importorskip("playwright.sync_api").sync_playwright() as playwright:
-        yield playwright.chromium.launch(executable_path=program)
-
-
 @pytest.mark.parametrize("width", [1280, 375])
 @pytest.mark.parametrize("name", ["results", "estimate", "index"])
 def test_a_page_is_whole_offline_and_fits_the_screen(browser, folder, name, width):
@@ -67,16 +57,19 @@ def test_a_page_is_whole_offline_and_fits_the_screen(browser, folder, name, widt
     assert page.evaluate(
         "document.images.length && [...document.images].every(i => i.naturalWidth && i.alt)"
     )
-    assert LABEL in page.inner_text("body") and not page.locator("b, script").count()
+    assert LABEL in page.inner_text("body") and not page.locator("b").count()
+    assert page.locator("script").count() == (name == "results")
+    assert str(folder) not in page.content()
     page.close()
 
 
 def test_the_report_leads_with_the_result(folder):
     page = (folder / "results/report.html").read_text(encoding="utf-8")
     parts = [
+        "What was found",
         "Held-out AUC",
         "to check</h3>",
-        "<img",
+        "<img src",
         *(
             f"<h2>{title}"
             for title in (
@@ -87,6 +80,7 @@ def test_the_report_leads_with_the_result(folder):
                 "Effects",
                 "Cutoffs",
                 "Extrapolation",
+                "Methods",
                 "To repeat",
             )
         ),

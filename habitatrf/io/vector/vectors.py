@@ -73,7 +73,8 @@ def read_vectors(path: PathLike, *, layer: str | None = None, crs: Any = None) -
 def write_vectors(features: gpd.GeoDataFrame, path: Path) -> None:
     """Write a GeoPackage, with one layer named after it."""
     content = io.BytesIO()  # pyogrio would take a folder with ! in its name for an archive
-    features.to_file(content, driver="GPKG", layer=path.stem)
+    # An older QGIS warns of any newer version.
+    features.to_file(content, driver="GPKG", layer=path.stem, VERSION="1.2")
     with replacing(path) as temporary:
         temporary.write_bytes(content.getbuffer())
 

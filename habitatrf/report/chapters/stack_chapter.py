@@ -23,11 +23,17 @@ class StackSummary(Summary):
         rows, columns = self.shape
         return [("Stack", f"{len(self.covariates)} covariates on {rows:,} x {columns:,} cells")]
 
-    def chapter(self, stack: Path, categorical: list[str], distances: list[str]) -> Chapter:
+    def chapter(self, stack: Path, categorical: list[str], meanings: dict[str, str]) -> Chapter:
         pictures = []
         for name, layer in self.covariates.items():
             ax = plot_covariate(stack, name, map_axes(5), categorical=name in categorical)
-            filled = f"{layer.filled_cells:,} empty cells were filled from their neighbours."
-            caption = "Distance to the nearest." * (name in distances)
-            pictures.append(Picture.of(ax, filled if layer.filled_cells else caption))
+            sentences = [meanings[name]]
+            if not layer.units and name not in categorical:
+                sentences.append("No unit is stated; `units` in the study file gives one.")
+            if layer.filled_cells:
+                sentences.append(
+                    f"{layer.filled_cells:,} empty cells of the domain "
+                    f"({layer.filled_cells / self.domain_cells:.1%}) were filled from nearby."
+                )
+            pictures.append(Picture.of(ax, " ".join(filter(None, sentences))))
         return Chapter("Covariates", [Gallery(pictures)])

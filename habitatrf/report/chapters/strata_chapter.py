@@ -5,7 +5,7 @@ from typing import Any
 
 from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.report.figures.map_plots import map_axes, plot_strata
-from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
+from habitatrf.report.page import Block, Chapter, Facts, Picture, Table, Zoomable
 from habitatrf.report.summary import Figures, Lines, Summary
 
 STRATA_MAP = "strata.tif"
@@ -40,7 +40,7 @@ class StrataSummary(Summary):
     def figures(self) -> Figures:
         return {"top class km²": list(self.strata_area_km2.values())[-1]}
 
-    def chapter(self, folder: Path, facts: Lines) -> Chapter:
+    def chapter(self, folder: Path, facts: Lines, zoomable: str) -> Chapter:
         table, classes = read_own_table(folder / STRATA_TABLE), list(self.strata_area_km2)
         areas = table.pivot_table("area_km2", "region", "habitat", "sum", sort=False)
         if merged := sorted(set(areas) - set(classes)):
@@ -51,10 +51,10 @@ class StrataSummary(Summary):
         areas = areas.reindex(columns=classes).fillna(0).assign(all=lambda own: own.sum(axis=1))
         if len(areas) > 1:
             areas.loc["All regions"] = areas.sum()
-        caption = "Region by depth band by habitat class. Open strata.tif in a GIS for every cell."
+        caption = "Region by depth band by habitat class. Open maps.qgs in QGIS for every cell."
         blocks: list[Block] = [
             Facts(facts),
-            Picture.of(plot_strata(folder / STRATA_MAP, map_axes()), caption),
+            Zoomable(zoomable, Picture.of(plot_strata(folder / STRATA_MAP, map_axes()), caption)),
             Table(areas.reset_index(), "Square kilometres of each habitat class."),
             Table(table, "Every stratum", folded=True),
         ]

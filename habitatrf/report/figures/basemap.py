@@ -16,7 +16,7 @@ LAND, COAST, SEA = "#e8e4da", "#8a8578", "#f7fafc"
 
 def draw_basemap(ax: Axes, frame: Frame) -> None:
     west, south, east, north = frame.bounds
-    rings = [shapely.get_coordinates(shape.exterior) for shape in _land_on(frame)]
+    rings = [shapely.get_coordinates(shape.exterior) for shape in land_on(frame)]
     # The land lies under a map's cells, and the coast over them.
     ax.add_collection(PolyCollection(rings, facecolors=LAND, linewidths=0, zorder=1))
     ax.add_collection(
@@ -45,7 +45,7 @@ def _degrees(angle: float, sides: str) -> str:
     return f"{abs(angle):.6g}°{sides[int(angle < 0)] if angle % 180 else ''}"
 
 
-def _land_on(frame: Frame) -> np.ndarray:
+def land_on(frame: Frame) -> np.ndarray:
     if frame.crs.geodetic_crs is None:
         return np.array([])
     west, south, east, north = frame.lonlat_bounds()

@@ -9,6 +9,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize, PowerNorm, TwoSlopeNorm
 from matplotlib.patches import Patch
+from matplotlib.ticker import MaxNLocator
 from pyproj import CRS
 
 from habitatrf.covariates.background import BACKGROUND
@@ -22,6 +23,7 @@ from habitatrf.io.store.stack import read_stack_overview
 from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.projection import projection_onto
 from habitatrf.report.figures.basemap import draw_basemap
+from habitatrf.report.figures.extents import bounds_with_values, mapped_bounds
 from habitatrf.report.figures.style import (
     BLUE,
     INK,
@@ -30,6 +32,7 @@ from habitatrf.report.figures.style import (
     axes_or_new,
     literal,
     new_axes,
+    separated,
 )
 from habitatrf.strata.classes import CLASS_NAMES
 from habitatrf.strata.stratify import EVERYWHERE
@@ -75,7 +78,11 @@ def plot_map(
         layer, extent=_extent(layer), cmap=cmap, norm=norm, interpolation="nearest", zorder=2
     )
     draw_basemap(ax, Frame.of(layer))
-    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)))
+    bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)), format=separated())
+    if isinstance(norm, PowerNorm) and norm.gamma != 1:
+        bar.set_ticks(_spread_ticks(norm))
+    else:
+        bar.locator = MaxNLocator(4, steps=[1, 2, 2.5, 5, 10])
     bar.set_label(literal(label), fontsize=9.5)
     bar.ax.tick_params(labelsize=9)
     if isinstance(norm, PowerNorm):  # which would pile the ticks beyond its range on its ends
@@ -169,7 +176,7 @@ def plot_covariate(
     if units == "m" and np.nanmax(values, initial=0) > 12_000:
         units, values = "km", values / 1000
     layer = layer.copy(data=values)
-    if (bounds := _bounds_with_values(layer)) is not None:
+    if (bounds := bounds_with_values(layer)) is not None:
         layer = layer.sel(x=slice(bounds[0], bounds[2]), y=slice(bounds[3], bounds[1]))
     known = values[np.isfinite(values)]
     if categorical:
@@ -309,6 +316,19 @@ def _strata_keys(table: pd.DataFrame) -> dict[int, str]:
     }
 
 
+def _spread_ticks(norm: Normalize) -> list[float]:
+    """Round values that lie well apart on a bar whose scale is not linear."""
+    ticks: list[float] = []
+    for value in np.asarray(norm.inverse(np.array([0, 0.22, 0.44, 0.66, 0.88]))):
+        near = [float(f"{value:.{digits}g}") for digits in range(1, 8)]
+        ticks += [
+            tick
+            for tick in near
+            if tick >= (norm.vmin or 0) and abs(norm(tick) - norm(value)) < 0.05
+        ][:1]
+    return ticks
+
+
 def _titled(ax: Axes, title: str) -> Axes:
     ax.set_title(literal(title), loc="left", fontsize=11, color=INK)
     return ax
@@ -355,19 +375,7 @@ def _plot_codes(
 
 def _mapped_part(path: PathLike) -> xr.DataArray:
     """An overview of the part of a map that has values."""
-    return read_overview(path, bounds=_bounds_with_values(read_overview(path, most_cells=800)))
-
-
-def _bounds_with_values(layer: xr.DataArray) -> tuple[float, float, float, float] | None:
-    """With a margin."""
-    filled = layer.notnull().values if layer.dtype.kind == "f" else layer.values > 0
-    rows, columns = (np.flatnonzero(filled.any(axis=axis)) for axis in (1, 0))
-    if not len(rows):
-        return None
-    frame, margin = Frame.of(layer), 2 + 0.04 * max(np.ptp(rows), np.ptp(columns))
-    west, east = frame.x_at(np.array([columns.min() - margin, columns.max() + margin]))
-    north, south = frame.y_at(np.array([rows.min() - margin, rows.max() + margin]))
-    return west, south, east, north
+    return read_overview(path, bounds=mapped_bounds(path))
 
 
 def _extent(layer: xr.DataArray) -> tuple[float, float, float, float]:

@@ -19,6 +19,7 @@ from habitatrf.report.figures.style import (
     add_legend,
     axes_or_new,
     literal,
+    separated,
     style_chart,
 )
 from habitatrf.strata.classes import CLASS_COLOURS, CLASS_NAMES, class_colours
@@ -169,6 +170,7 @@ def plot_effect(
                     {float(f"{tick:.1g}") for tick in ticks if float(f"{tick:.1g}") <= values.max()}
                 )
             )
+        ax.xaxis.set_major_formatter(separated())
     reach = 1.08 * max(effects[["lowest", "highest"]].abs().max().max(), 0.01)
     ax.set_ylim(-reach, reach)
     return style_chart(

@@ -5,6 +5,7 @@ from typing import Any
 from matplotlib.axes import Axes
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from matplotlib.figure import Figure
+from matplotlib.ticker import FuncFormatter
 
 DOTS_PER_INCH = 150
 INK, MUTED, RULE = "#1c2b36", "#5b6b77", "#e3e8ec"
@@ -38,6 +39,11 @@ def figure_of(ax: Axes) -> Figure:
 def literal(label: object) -> str:
     """A user's label, kept from being read as a formula between dollar signs."""
     return str(label).replace("$", r"\$")
+
+
+def separated() -> FuncFormatter:
+    """Ticks such as 12,500."""
+    return FuncFormatter(lambda value, _: f"{round(value, 12):z,.9g}".replace("-", "−"))
 
 
 def add_legend(ax: Axes, **options: Any) -> None:

@@ -131,6 +131,13 @@ class StrataSettings(Section):
     """Optimal strata with under two of so many sites are merged; by default the design's."""
 
 
+class ExportSettings(Section):
+    polygons: bool = False
+    """Also write the strata as polygons, to strata.gpkg."""
+    layers: bool = False
+    """Also write each layer of the stack as a GeoTIFF, to stack_layers."""
+
+
 class Study(Section):
     format_version: Count = FORMAT_VERSION
     """Of the study file."""
@@ -155,6 +162,7 @@ class Study(Section):
     backtest: BacktestSettings | None = None
     design: DesignSettings | None = None
     estimate: EstimateSettings | None = None
+    export: ExportSettings = ExportSettings()
 
     @property
     def categorical(self) -> list[str]:

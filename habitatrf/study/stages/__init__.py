@@ -5,6 +5,7 @@ from habitatrf.study.stage import Stage
 from habitatrf.study.stages.backtest_stage import BacktestStage
 from habitatrf.study.stages.design_stage import DesignStage, SharedDesignStage
 from habitatrf.study.stages.estimate_stage import EstimateStage
+from habitatrf.study.stages.export_stage import LayersStage, PolygonsStage, SharedPolygonsStage
 from habitatrf.study.stages.extrapolation_stage import (
     ApplicabilityStage,
     ExtrapolationStage,
@@ -40,10 +41,17 @@ STAGES: tuple[type[Stage], ...] = (
     FlaggingStage,
     ApplicabilityStage,
     ScenarioStage,
+    PolygonsStage,
+    LayersStage,
     ReportStage,
 )
 # For all species together, after each one's own, in a study that has several.
-JOINT_STAGES: tuple[type[Stage], ...] = (SharedStrataStage, SharedDesignStage, ComparisonStage)
+JOINT_STAGES: tuple[type[Stage], ...] = (
+    SharedStrataStage,
+    SharedDesignStage,
+    SharedPolygonsStage,
+    ComparisonStage,
+)
 
 
 def stages_of(study: Study) -> list[type[Stage]]:

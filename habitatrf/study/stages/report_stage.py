@@ -1,16 +1,25 @@
-"""The stages that write report.html."""
+"""The stages that write report.html, the QGIS project and the workbook."""
 
-from typing import Any
+from pathlib import Path
+from typing import Any, ClassVar
 
 from habitatrf.io.tabular.table_files import write_table
-from habitatrf.report.chapters.fit_chapter import FitSummary
+from habitatrf.report.answer import answer
+from habitatrf.report.atlas.catalogue import Catalogue
+from habitatrf.report.atlas.qgis_project import FEATURES, PROJECT, write_project
+from habitatrf.report.atlas.zoomable import describe, layers_of
+from habitatrf.report.chapters.cutoffs_chapter import SITES
+from habitatrf.report.chapters.fit_chapter import SAMPLES, FitSummary
 from habitatrf.report.chapters.insight_chapter import InsightSummary
 from habitatrf.report.chapters.provenance import provenance
 from habitatrf.report.chapters.species_chapter import COMPARED, species_chapters, species_table
 from habitatrf.report.chapters.strata_chapter import StrataSummary
-from habitatrf.report.page import Chapter, write_page
+from habitatrf.report.page import Chapter, Zoomable, write_page
+from habitatrf.report.private_paths import shortener
 from habitatrf.report.summary import Summary
-from habitatrf.study.stage import Stage
+from habitatrf.report.workbook import WORKBOOK, write_workbook
+from habitatrf.study.methods_paragraph import findings_of, methods_chapter
+from habitatrf.study.stage import Stage, stack_of
 
 REPORT = "report.html"
 _CHAPTERS = (
@@ -33,8 +42,8 @@ _CHAPTERS = (
 
 class ReportStage(Stage):
     name = "report"
-    needs = ("strata", *_CHAPTERS)
-    outputs = (REPORT, COMPARED)
+    needs: ClassVar[tuple[str, ...]] = ("strata", "polygons", "layers", *_CHAPTERS)
+    outputs = (REPORT, COMPARED, PROJECT, FEATURES, WORKBOOK)
 
     def settings(self) -> Any:
         return self.study
@@ -43,31 +52,53 @@ class ReportStage(Stage):
         run = self.run
         facts = [fact for summary in run.summaries.values() for fact in summary.facts()]
         title = self.study.title or "Habitat map and survey strata"
-        self._write(
-            f"{run.species}: {title}" if run.species else title,
-            [run.summary(StrataSummary).chapter(run.folder, facts)],
-            f"{run.summary(FitSummary).rows.kept:,} samples",
-        )
+        title = f"{run.species}: {title}" if run.species else title
+        result = run.summary(StrataSummary).chapter(run.folder, facts, self._atlas(title, {}))
+        self._write(title, [result], f"{run.summary(FitSummary).rows.kept:,} samples")
         return Summary()
+
+    def _atlas(self, title: str, species: dict[str, Path]) -> str:
+        """Write the QGIS project, and return what the zoomable map shows."""
+        catalogue = Catalogue.of(self.run.folder, title, species)
+        write_project(catalogue)
+        layers = layers_of(catalogue, stack_of(self.run.folder))
+        # Each species' own page has its other maps.
+        others = [own for own in catalogue.maps if own.species and not own.is_prediction]
+        return describe(catalogue, [own for own in layers if own not in others], served=False)
 
     def _write(self, title: str, chapters: list[Chapter], size: str) -> None:
         run, messages = self.run, self.run.messages
         for name in _CHAPTERS:
             chapters += run.stages[name].chapters() if name in run.summaries else []
+        found = answer(
+            findings_of(run),
+            {name: findings_of(run.parts[name]) for name in run.compared()},
+            self.study.forest.folds,
+            len(messages.warnings),
+        )
+        chapters[0] = Chapter(chapters[0].title, [found, *chapters[0].blocks])
         settings = self.study.model_dump(exclude_none=True)
-        chapters.append(provenance(settings, run.inputs, messages.notes))
+        chapters += [methods_chapter(run), provenance(settings, run.inputs, messages.notes)]
         subtitle = (
             f"{len(self.study.covariates)} covariates on {run.frame.size:,} cells "
             f"({run.frame.crs.name}), {size}"
         )
-        path = run.folder / REPORT
-        write_page(path, title, chapters, warnings=messages.warnings, subtitle=subtitle)
+        write_page(
+            run.folder / REPORT,
+            title,
+            chapters,
+            warnings=messages.warnings,
+            subtitle=subtitle,
+            shorten=shortener((run.whole or run).folder.parent, run.inputs),
+        )
+        files = [name for stage in run.stages.values() for name in stage.outputs]
+        write_workbook(run.folder, [name for name in files if name not in (SAMPLES, SITES)])
 
 
 class ComparisonStage(ReportStage):
     """The page of a study with several species."""
 
-    needs = ("report", *_CHAPTERS)
+    needs = ("report", *ReportStage.needs)
 
     def execute(self) -> Summary:
         run, figures = self.run, self.run.compared()
@@ -75,5 +106,8 @@ class ComparisonStage(ReportStage):
         folders = {name: run.parts[name].folder.relative_to(run.folder) for name in figures}
         importance = {name: run.parts[name].summary(InsightSummary).importance for name in figures}
         chapters = species_chapters(run.folder, folders, figures, importance, run.skipped)
-        self._write(self.study.title or "Habitat maps", chapters, f"{len(figures)} species")
+        title = self.study.title or "Habitat maps"
+        content = self._atlas(title, {name: run.parts[name].folder for name in figures})
+        chapters[0] = Chapter(chapters[0].title, [*chapters[0].blocks, Zoomable(content, None)])
+        self._write(title, chapters, f"{len(figures)} species")
         return Summary()

@@ -2,12 +2,15 @@
 
 from typing import Any
 
-from habitatrf.errors import InputError, note
+import dask.array as da
+
+from habitatrf.errors import InputError, listing, note
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN, assemble_stack, dismantle_stack
 from habitatrf.report.chapters.stack_chapter import LayerSummary, StackSummary
 from habitatrf.report.page import Chapter
 from habitatrf.study.layers import build_domain, build_layer, build_layers
+from habitatrf.study.settings.covariate_settings import Covariate
 from habitatrf.study.stage import STACK, Run, Stage
 
 
@@ -20,6 +23,16 @@ def layer_settings(run: Run, name: str) -> list[Any]:
     depth = layer_settings(run, covariate.depth) if covariate.needs_depth else None
     structures = study.structures if covariate.structures else None
     return [name, study.frame.model_dump(exclude={"chunks"}), covariate, depth, structures]
+
+
+def _meaning(covariate: Covariate) -> str:
+    if covariate.distance_to:
+        files = listing(dict.fromkeys(source.path.name for source in covariate.distance_to), 3)
+        way = " through water" * bool(covariate.around)
+        return f"Distance{way} to the nearest feature of {files}."
+    if covariate.structures:
+        return "Distance to the nearest of the merged structures."
+    return "At the sea floor." * bool(covariate.ocean)
 
 
 class StackStage(Stage):
@@ -36,14 +49,19 @@ class StackStage(Stage):
         merging = any(covariate.structures for covariate in covariates.values())
         structures = self.run.structures.structures if merging else None
         self.layers = build_layers(frame, covariates, structures)
-        self.unfilled = {
-            name: build_layer(
-                frame, name, covariate.model_copy(update={"fill_gaps": 0}), self.layers
-            )
-            for name, covariate in covariates.items()
-            if covariate.fill_gaps
-        }
-        self.layers[DOMAIN] = build_domain(frame, self.study.domain, self.layers)
+        bands = self.study.strata.depth
+        depths = [own.depth for own in covariates.values() if own.needs_depth]
+        for name in [*depths, *([bands.covariate] if bands else [])]:
+            self.layers[name].attrs["units"] = self.layers[name].attrs.get("units") or "m"
+        self.layers[DOMAIN] = domain = build_domain(frame, self.study.domain, self.layers)
+        self.unfilled = {}  # within the domain, so that no other filled cell is counted
+        for name, covariate in covariates.items():
+            if covariate.fill_gaps:
+                bare = covariate.model_copy(update={"fill_gaps": 0})
+                layer = build_layer(frame, name, bare, self.layers)
+                self.unfilled[name] = layer.copy(
+                    data=da.where(domain.data, layer.data, self.layers[name].data)
+                )
         return [repr(frame), f"Covariates: {', '.join(covariates)}"]
 
     def execute(self) -> StackSummary:
@@ -65,13 +83,17 @@ class StackStage(Stage):
         return StackSummary(shape=self.run.frame.shape, domain_cells=cells, covariates=layers)
 
     def chapters(self) -> list[Chapter]:
-        covariates = self.study.covariates.items()
-        distances = [name for name, own in covariates if own.distance_to or own.structures]
-        return [self.summary.chapter(self.run.folder / STACK, self.study.categorical, distances)]
+        meanings = {name: _meaning(own) for name, own in self.study.covariates.items()}
+        return [self.summary.chapter(self.run.folder / STACK, self.study.categorical, meanings)]
 
     def _keys(self) -> dict[str, str]:
+        # A layer keeps its count of filled cells, which depends on the domain.
+        domain = layer_settings(self.run, DOMAIN)
+        filled = [name for name, own in self.study.covariates.items() if own.fill_gaps]
         return {
-            name: self.run.fingerprint(self.study.frame, layer_settings(self.run, name))
+            name: self.run.fingerprint(
+                self.study.frame, layer_settings(self.run, name), *domain * (name in filled)
+            )
             for name in (*self.study.covariates, DOMAIN)
         }
 
@@ -94,7 +116,8 @@ class StackStage(Stage):
                 )
             if filled := layers[name].filled_cells:
                 note(
-                    f"{name}: {filled:,} empty cells were filled from within {covariate.fill_gaps}."
+                    f"{name}: {filled:,} empty cells of the domain were filled from within "
+                    f"{covariate.fill_gaps}."
                 )
         if not layers[DOMAIN].valid_cells:
             signs = [

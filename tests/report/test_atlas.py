@@ -1,0 +1,230 @@
+"""The QGIS project, the zoomable map, the server and the workbook, against the run's own files."""
+
+import http.client
+import json
+import os
+import re
+import shutil
+import subprocess
+import threading
+from contextlib import contextmanager
+from pathlib import Path
+from xml.etree import ElementTree
+
+import geopandas as gpd
+import numpy as np
+import openpyxl
+import pandas as pd
+import pytest
+import rasterio
+from matplotlib import colormaps
+from PIL import Image
+from pyproj import Transformer
+from rasterio.features import rasterize
+from small_study import write_small_study
+
+import habitatrf as hrf
+from habitatrf.report.atlas import zoomable
+from habitatrf.report.atlas.catalogue import Catalogue
+from habitatrf.report.atlas.map_server import MapServer
+from habitatrf.report.atlas.qgis_project import write_project
+
+LABEL = '=1+1 <b>&"</script>'
+CELLS = [(10, 20), (31, 77), (45, 50)]
+
+
+@pytest.fixture(scope="module")
+def results(cli, tmp_path_factory):
+    """Zipped and unpacked elsewhere, with the original gone."""
+    home = tmp_path_factory.mktemp("atlas")
+    study = write_small_study(home / "study")
+    regions = study.parent / "regions.geojson"
+    regions.write_text(regions.read_text().replace('"west"', json.dumps(LABEL)))
+    changes = ["design.sites=40", "export.polygons=true", "export.layers=true"]
+    cli("run", study, *(word for change in changes for word in ("--set", change)))
+    archive = shutil.make_archive(home / "sent", "zip", study.parent / "results")
+    shutil.unpack_archive(archive, home / "año 2 & more")
+    shutil.rmtree(study.parent)
+    return home / "año 2 & more"
+
+
+def values_of(path):
+    with rasterio.open(path) as file:
+        return file.read(1)
+
+
+@contextmanager
+def serving(folder):
+    with MapServer(folder) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01], daemon=True).start()
+        yield server
+        server.shutdown()
+
+
+def opened(browser, address):
+    page, errors = browser.new_page(viewport={"width": 1100, "height": 900}), []
+    page.on("pageerror", lambda error: errors.append(error))
+    page.goto(address)
+    page.wait_for_selector(".leaflet-tile-loaded")
+    assert not errors
+    return page
+
+
+def reading_at(page, row, column, awaited):
+    """Zoom in on a place, and put the pointer there."""
+    page.locator(".map").scroll_into_view_if_needed()
+    page.evaluate(
+        """at => { document.querySelector('.reading').textContent = '';
+        document.querySelector('.zoomable').map.setView(at, 6, {animate: false}); }""",
+        [row, column],
+    )
+    page.mouse.move(0, 0)
+    page.locator(".map").hover()
+    page.locator(".reading", has_text=awaited).wait_for(timeout=10_000)
+    return page.inner_text(".reading")
+
+
+def number_in(reading, label):
+    return float(re.search(re.escape(label) + r": (\S+)", reading)[1].replace(",", ""))
+
+
+def test_the_project_names_only_files_beside_it(results):
+    root = ElementTree.parse(results / "maps.qgs").getroot()
+    sources = [own.text for own in root.iter("datasource")]
+    assert all(own.startswith("./") and (results / own).is_file() for own in sources)
+    assert {"./probability.tif", "./strata.gpkg", "./stack_layers/depth.tif"} < set(sources)
+    listed = [own.get("id") for own in root.iter("layer-tree-layer")]
+    assert sorted(listed) == sorted(own.text for own in root.iter("id"))
+    labels = {own.get("label") for own in root.iter("paletteEntry")}
+    assert {
+        name.removeprefix("'") for name in pd.read_csv(results / "strata.csv")["stratum"]
+    } < labels
+
+
+def test_qgis_draws_the_project(results, tmp_path):
+    python = "/usr/bin/python3"
+    if not Path(python).exists() or subprocess.run([python, "-c", "import qgis"]).returncode:
+        pytest.skip("QGIS is not installed")
+    script, picture = Path(__file__).with_name("render_in_qgis.py"), tmp_path / "map.png"
+    printed = subprocess.check_output(
+        [python, script, results / "maps.qgs", picture, "Habitat probability"],
+        env=os.environ | {"QT_QPA_PLATFORM": "offscreen", "HOME": str(tmp_path)},
+    )
+    found, image = json.loads(printed), np.array(Image.open(picture).convert("RGB"), int)
+    assert len(found["valid"]) == 16 and all(found["valid"].values())
+    west, south, east, north = found["extent"]
+    probability = values_of(results / "probability.tif")
+    for row, column in CELLS:
+        down = (north - 28.2 + 0.02 * (row + 0.5)) / (north - south)
+        across = (-90 + 0.02 * (column + 0.5) - west) / (east - west)
+        bands = colormaps["viridis"](stops := np.linspace(0, 1, 9), bytes=True).T[:3]
+        expected = [np.interp(probability[row, column], stops, band) for band in bands]
+        assert image[int(down * 700), int(across * 1200)] == pytest.approx(expected, abs=3)
+
+
+def test_exports_hold_the_same_cells(results):
+    strata = gpd.read_file(results / "strata.gpkg")
+    with rasterio.open(results / "strata.tif") as file:
+        shapes = zip(strata.geometry, strata["code"], strict=True)
+        assert (rasterize(shapes, file.shape, transform=file.transform) == file.read(1)).all()
+    assert strata.is_valid.all()
+    for name, layer in hrf.open_stack(results / "stack.zarr").items():
+        np.testing.assert_array_equal(values_of(results / f"stack_layers/{name}.tif"), layer)
+
+
+def test_the_workbook_holds_numbers_as_numbers_and_text_as_text(results):
+    sheet = openpyxl.load_workbook(results / "tables.xlsx")["strata"]
+    assert (sheet["C2"].value, sheet["C2"].data_type) == (LABEL, "s")
+    sites = pd.read_excel(results / "tables.xlsx", "sites")
+    pd.testing.assert_frame_equal(
+        sites.drop(columns="stratum"), pd.read_csv(results / "sites.csv").drop(columns="stratum")
+    )
+
+
+@pytest.mark.parametrize("served", [False, True])
+def test_the_pointer_reads_the_maps(browser, results, served):
+    probability = values_of(results / "probability.tif")
+    depth = hrf.open_stack(results / "stack.zarr")["depth"].values
+    site = pd.read_csv(results / "sites.csv").iloc[0]
+    with serving(results) as server:
+        page = opened(browser, server.address if served else (results / "report.html").as_uri())
+        for row, column in CELLS:
+            reading = reading_at(page, row + 0.5, column + 0.5, "probability")
+            assert number_in(reading, "probability") == pytest.approx(
+                probability[row, column], abs=1e-6 if served else 0.005
+            )
+            assert f"{28.19 - 0.02 * row:.3f}°N {89.99 - 0.02 * column:.3f}°W" in reading
+        place = (28.2 - site["latitude"]) / 0.02, (site["longitude"] + 90) / 0.02
+        assert f"Survey strata: {LABEL}" in reading_at(page, *place, site["site"])
+        page.select_option(".layers", label="depth (m)")
+        assert number_in(reading_at(page, 31.5, 77.5, "depth"), "(m)") == pytest.approx(
+            depth[31, 77], abs=1e-3 if served else 0.5
+        )
+        page.close()
+
+
+def test_a_picture_stands_in_without_scripts_and_in_print(browser, results):
+    for scripts in (False, True):
+        page = browser.new_page(java_script_enabled=scripts)
+        page.goto((results / "report.html").as_uri())
+        if scripts:
+            page.locator(".zoomable > figure").wait_for(state="hidden")
+            page.emulate_media(media="print")
+        assert page.is_visible(".zoomable > figure img") and not page.is_visible(".map")
+        page.close()
+
+
+def test_the_server_gives_maps_and_no_files(results, tmp_path):
+    folder = shutil.copytree(results, tmp_path / "results")
+    (folder / "mess.tif").rename(tmp_path / "outside.tif")
+    (folder / "mess.tif").symlink_to(tmp_path / "outside.tif")
+    with serving(folder) as server:
+
+        def ask(path, **headers):
+            connection = http.client.HTTPConnection(*server.server_address)
+            connection.request("GET", path, headers=headers)
+            with connection.getresponse() as answer:
+                return answer.status, answer.read()
+
+        assert server.server_address[0] == "127.0.0.1"
+        assert not [own for own in server.layers if "Similarity" in own.label]
+        window = "/window?layer=0&row=50&column=90&height=20&width=20&step=1"
+        values = np.frombuffer(ask(window)[1], "<f4").reshape(20, 20)
+        assert (values[:10, :10] == values_of(folder / "probability.tif")[50:, 90:]).all()
+        assert np.isnan(values[10:]).all()
+        assert ask("/../outside.tif")[0] == ask("/samples.csv")[0] == 404
+        assert ask(window.replace("layer=0", "layer=99"))[0] == ask("/window")[0] == 400
+        assert ask("/", Host="example.org")[0] == 403
+
+
+def test_view_refuses_a_folder_without_maps_and_a_port_in_use(cli, results, tmp_path):
+    assert "holds no map" in cli("view", tmp_path, "--no-browser", status=2)
+    with serving(results) as server:
+        assert "another --port" in cli("view", results, "--port", server.server_port, status=2)
+
+
+def test_a_large_projected_map_across_the_antimeridian(browser, tmp_path, monkeypatch):
+    frame = hrf.Frame.from_bounds((-2.2e6, 3e5, -1.2e6, 9e5), 1000, crs="EPSG:3338")
+    density = np.random.default_rng(0).lognormal(0, 3, frame.shape).astype("float32")
+    hrf.write_geotiff(frame.wrap(density, "density", units="kg/ha"), tmp_path / "density.tif")
+    x, y = frame.centres([100 * 1000 + 50, 400 * 1000 + 900])
+    lon, lat = Transformer.from_crs(3338, 4326, always_xy=True).transform(x + 300, y)
+    samples = {"dataset": "a", "row": [2, 3], "cell": [100_050, 400_900], "response": [1.5, 0]}
+    # The second is in a CRS that the table does not name.
+    pd.DataFrame(samples | {"x": [lon[0], 5e5], "y": [lat[0], 6e6]}).to_csv(
+        tmp_path / "samples.csv", index=False
+    )
+    catalogue = Catalogue.read(tmp_path)
+    write_project(catalogue)
+    points = gpd.read_file(tmp_path / "maps_files/samples.gpkg").geometry
+    assert points.x.tolist() == pytest.approx([x[0] + 300, x[1]], abs=3)
+    monkeypatch.setattr(zoomable, "_LAYER_BYTES", 100_000)
+    assert len(zoomable.describe(catalogue, catalogue.maps, served=False)) < 200_000
+    with serving(tmp_path) as server:
+        page = opened(browser, server.address)
+        page.get_by_label("Samples").check()
+        reading = reading_at(page, 100.5, 50.8, "a, row 2: 1.5")
+        assert number_in(reading, "Density (kg/ha)") == pytest.approx(density[100, 50], rel=1e-5)
+        north, east = re.match(r"(\S+)°N (\S+)°E", reading).groups()
+        assert (float(north), float(east)) == pytest.approx((lat[0], lon[0]), abs=0.002)
+        page.close()
