@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from distributed import Client, LocalCluster
 from scipy.special import expit
 from sklearn.compose import make_column_transformer
 from sklearn.linear_model import LinearRegression, LogisticRegression
@@ -126,6 +127,21 @@ def test_any_pipeline_is_mapped_by_its_layers_names(stack, must_stay_lazy):
         maps = hrf.predict_map(pipeline, stack, conditions={"gear": "net"})
     expected = pipeline.predict_proba(cells_of(stack).assign(gear="net"))[:, 1]
     np.testing.assert_allclose(cells_of(maps)["probability"], expected, rtol=1e-6)
+
+
+def test_a_cluster_fits_and_maps_as_threads_do(stack):
+    table, seen = simulate(200)
+
+    def maps():
+        models = hrf.DensityModel(2, n_trees=3, n_rounds=5, random_state=0), LinearRegression()
+        fitted = [model.fit(table[["a", "b", "year"]], seen) for model in models]
+        lazy = [hrf.predict_map(model, stack, conditions={"year": 2001}) for model in fitted]
+        return xr.merge(lazy, compat="override").compute()
+
+    local = {"protocol": "tcp", "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    with LocalCluster(n_workers=1, processes=False, **local) as cluster, Client(cluster):
+        there = maps()
+    xr.testing.assert_equal(there, maps())
 
 
 def test_regressors_and_several_classes_are_mapped(stack):

@@ -113,6 +113,7 @@ def test_a_density_study_from_catches_to_sites(study):
     within = pd.read_csv(folder / "metrics_by_condition.csv")
     assert within["level"].tolist() == ["Trap", "net", "2001", "2002"]
     assert within["n"].tolist()[:2] == [700, 697] and within["overlap"][0] < within["overlap"][2]
+    assert summary["skill_within"]["gear"]["net"] == pytest.approx(within["deviance_explained"][1])
     assert pd.read_csv(folder / "candidates.csv")["gain"][1] < 0
     outside = read(folder / "dissimilarity.tif") > 1
     assert summary["inapplicable_share"] == pytest.approx(outside.mean(), abs=0.002)

@@ -40,6 +40,7 @@ class FitSummary(Summary):
     boyce: float | None = None
     calibrated: bool = False
     conditions: dict[str, list[Any]] = {}  # the values that the map is the mean over
+    skill_within: dict[str, dict[str, float | None]] = {}  # each level of a condition of a few
 
     @property
     def quantity(self) -> str:
@@ -61,7 +62,11 @@ class FitSummary(Summary):
         each = [("", f"  {name}: {rows}") for name, rows in self.datasets.items()]
         skill = ", ".join(f"{name} {value:.3f}" for name, value in self._scores().items())
         skill += "" if self.boyce is None else f", Boyce index {self.boyce:.2f}"
-        return [("Samples", str(self.rows)), *each * (len(each) > 1), ("Held-out skill", skill)]
+        lines = [("Samples", str(self.rows)), *each * (len(each) > 1), ("Held-out skill", skill)]
+        for name, levels in self.skill_within.items():
+            scores = pd.Series(levels, dtype=float).dropna().items()
+            lines.append(("", f"  within {name}: {', '.join(f'{k} {v:.3f}' for k, v in scores)}"))
+        return lines
 
     def facts(self) -> Lines:
         if self.boyce is not None:

@@ -48,14 +48,14 @@ class InsightSummary(Summary):
         if len(pairs) and len(strong := pairs[pairs["correlation"].abs() >= STRONG_CORRELATION]):
             blocks.append(Table(strong, "Strongly correlated covariates share their importance."))
         blocks.append(Table(pairs, "Spearman's correlation of every pair", folded=True))
-        if self.suggested_block_km:
-            blocks.append(
-                f"Samples within {self.suggested_block_km:g} km of each other are more alike than "
-                "smooth effects of the covariates explain. To score the map away from the "
-                "samples, set forest.block_km to that or more."
-            )
         effects = [self._effects(folder, stack)] if (folder / EFFECTS).exists() else []
-        return [Chapter("Importance", blocks), *effects]
+        reach = (
+            f"Samples within {self.suggested_block_km:g} km of each other are more alike than "
+            "smooth effects of the covariates explain. To score the map away from the samples, "
+            "set forest.block_km to that or more."
+        )
+        sizing = [Chapter("Block size", [reach])] if self.suggested_block_km else []
+        return [*sizing, Chapter("Importance", blocks), *effects]
 
     def _effects(self, folder: Path, stack: StackSummary) -> Chapter:
         effects, pictures = read_own_table(folder / EFFECTS), []
@@ -64,7 +64,12 @@ class InsightSummary(Summary):
             effects[["effect", "lowest", "highest"]] *= 100 / self.mean_density
         for name in self.importance or effects["covariate"].unique():
             units = stack.covariates[name].units if name in stack.covariates else ""
-            ax = plot_effect(effects, name, new_axes(3.5, 2.5), units=units)
+            rows = (
+                effects if name in stack.covariates else effects.sort_values("level", kind="stable")
+            )
+            ax = plot_effect(rows, name, new_axes(3.5, 2.5), units=units)
+            if rows["level"][rows["covariate"] == name].count() > 6:
+                ax.tick_params(axis="x", labelrotation=90)
             if self.mean_density:
                 ax.yaxis.label.set_text("Change, % of mean density")
             pictures.append(Picture.of(ax, ""))

@@ -105,7 +105,7 @@ def plot_probability(path: PathLike, ax: Axes | None = None) -> Axes:
     Axes
         The axes drawn on.
     """
-    ax = plot_map(path, ax, label="Share of trees voting presence", norm=Normalize(0, 1))
+    ax = plot_map(path, ax, label="Probability of presence", norm=Normalize(0, 1))
     return _titled(ax, "Habitat probability")
 
 

@@ -45,6 +45,7 @@ from habitatrf.study.study_model import as_mapped, fit_model, places, surveyed
 from habitatrf.tables.filters import FILTERED
 
 _USEFUL_AUC, _USEFUL_BOYCE, _USEFUL_DEVIANCE = 0.7, 0.5, 0.05
+_MOST_LISTED = 6  # levels of a condition, in the closing lines
 _LEAST_PRESENCES = 10  # for one species of several
 
 
@@ -125,7 +126,7 @@ class FitStage(Stage):
         if held:
             summary.conditions = held
             samples[AS_MAPPED] = as_mapped(model, samples, held, held_out=True)
-            self._judge_within_conditions(model, samples)
+            summary.skill_within = self._judge_within_conditions(model, samples)
         write_table(samples, folder / SAMPLES)
         write_table(metrics.reset_index(), folder / "metrics.csv")
         model.save(folder / MODEL)
@@ -176,13 +177,17 @@ class FitStage(Stage):
                 f"The held-out deviance explained is only {explained:.2f}. Do not lean on this map."
             )
 
-    def _judge_within_conditions(self, model: HabitatModel, samples: pd.DataFrame) -> None:
+    def _judge_within_conditions(
+        self, model: HabitatModel, samples: pd.DataFrame
+    ) -> dict[str, Any]:
         conditions = samples[self.study.conditions]
         table = condition_overlap(conditions, places(self.run, samples))
         scores = [held_out_scores(model, condition_groups(own)) for _, own in conditions.items()]
         within = pd.concat(scores, ignore_index=True).drop(columns=["group", "n"])
         table["level"] = table["level"].map(plain_value)
-        write_table(table.join(within), self.run.folder / BY_CONDITION)
+        write_table(table := table.join(within), self.run.folder / BY_CONDITION)
+        skills = table.set_index("level").groupby("condition", sort=False)[model.skill_name]
+        return {name: own.to_dict() for name, own in skills if len(own) <= _MOST_LISTED}
 
     def _judge_by_presences(self, fit: FitSummary, scores: np.ndarray, present: np.ndarray) -> None:
         fit.boyce = boyce_index(scores[present], scores[~present])
