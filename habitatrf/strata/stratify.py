@@ -269,13 +269,14 @@ def _colours(table: pd.DataFrame) -> dict[int, str]:
             np.frombuffer(bytes.fromhex(own[1:]), "u1") for own in class_colours(len(habitats))
         )
         looks = dict(zip(habitats, (colorsys.rgb_to_hls(*own / 255) for own in plain), strict=True))
-    darkest = 0.2 if len(habitats) <= 3 else 0  # more classes need the shades for themselves
+    # More classes need the shades for themselves.
+    darkest, tint = (0.2, 0.003) if len(habitats) <= 3 else (0, 0)
     colours = {}
     for code, habitat, band, region in zip(
         table["code"], table["habitat"], bands, regions, strict=True
     ):
         hue, lightness, saturation = looks[habitat]
         shade = lightness - darkest * band / max(bands.max(), 1)
-        rgb = colorsys.hls_to_rgb((hue + 0.003 * (region % 4)) % 1, shade, saturation)
+        rgb = colorsys.hls_to_rgb((hue + tint * (region % 4)) % 1, shade, saturation)
         colours[code] = "#" + bytes(round(255 * part) for part in rgb).hex()
     return colours

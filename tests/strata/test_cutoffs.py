@@ -69,6 +69,8 @@ def test_counts_that_give_no_cutoffs_are_explained():
     probability, counts = simulate(np.random.default_rng(2), 300)
     for arguments, message in [
         ((1 - probability, counts), "do not rise"),
+        ((0 * probability + 0.9, counts), "do not rise"),
+        ((0 * probability + 0.2, counts), "do not rise"),
         ((probability, counts > 1), "too few for three classes"),
         ((probability, -counts), "negative"),
         ((100 * probability, counts), "not from 0 to 1"),

@@ -124,7 +124,7 @@ def test_strata_too_small_for_two_sites_are_merged_and_named():
     assert len(table) < len(apart.table) and "60-80 m / class 1+2" in said.notes[-1]
     assert np.bincount(mapped.ravel())[table["code"]].tolist() == table["cells"].tolist()
     assert (merged.parts.groupby("code")["depth"].nunique() == 1).all()
-    wanted = hrf.allocate_sites(apart.table, 600, method="safe")["sites"] / 10
+    wanted = hrf.allocate_sites(apart, 600, method="safe")["sites"] / 10
     assert wanted.groupby(merged.parts["code"]).sum().min() >= 1.9
 
     def moments(own):

@@ -10,6 +10,7 @@ from annotated_types import Ge, Interval
 
 from habitatrf.errors import InputError, listing, note, require_choice, warn
 from habitatrf.options import Column, Columns
+from habitatrf.strata.stratify import Strata
 from habitatrf.strata.variance_law import safe_shares
 from habitatrf.survey.design.pilot import FROM_PILOT, FROM_PROBABILITY, Expected, expectations
 from habitatrf.survey.design.shares import MOST_SITES, Shares, balanced, trimmed
@@ -25,7 +26,7 @@ Cv = Annotated[float, Interval(gt=0, lt=1)]
 
 
 def allocate_sites(
-    strata: pd.DataFrame,
+    strata: pd.DataFrame | Strata,
     sites: Annotated[int, Ge(1)] | None = None,
     *,
     method: Literal["proportional", "safe", "neyman", "cost"] = "proportional",
@@ -41,7 +42,7 @@ def allocate_sites(
 
     Parameters
     ----------
-    strata : DataFrame
+    strata : DataFrame or Strata
         A row for each stratum, with its name and size. It gets no more sites than it has cells or
         structures.
     sites : int, optional
@@ -80,6 +81,7 @@ def allocate_sites(
     [13, 5, 2]
     """
     _check_request(method, sites, target_cv, budget, minimum)
+    strata = strata.table if isinstance(strata, Strata) else strata
     is_open = labels(strata, "stratum").map(plain_label).to_numpy() != EXCLUDED
     table, strata = strata.assign(sites=0), strata[is_open]
     if pilot is not None and not is_open.all():
