@@ -4,6 +4,7 @@ from itertools import combinations
 
 import numpy as np
 import pandas as pd
+from scipy.spatial import KDTree
 from scipy.stats import gmean
 
 import habitatrf as hrf
@@ -37,6 +38,16 @@ def backtest(survey: Survey, name: str, rows: pd.DataFrame, stratum: list[str]) 
     if SHARED in shares:
         print(f"Shared over present, mean: {shares['shared over present'].mean():.2f}", flush=True)
     return found
+
+
+def charted(hauls: pd.DataFrame) -> pd.DataFrame:
+    """With the survey grid's depth, which a plan would have, in place of the ship's."""
+    grid = pd.read_csv(real_surveys.DATA / "goa_trawl" / "grid.csv.gz")
+    squeeze = [np.cos(np.radians(57)), 1]
+    cells = KDTree(grid[["Lon", "Lat"]] * squeeze).query(
+        hauls[["lon_start", "lat_start"]] * squeeze
+    )
+    return hauls.assign(depth_m=grid["Depth_m"].to_numpy()[cells[1]])
 
 
 def small_sets(survey: Survey) -> None:
@@ -98,6 +109,7 @@ def main(arguments: list[str] | None = None) -> None:
     found = backtest(alaska, "Alaska", alaska.rows, ["stratum"])
     small_sets(alaska)
     coverage(alaska, found)
+    backtest(alaska, "Alaska, charted depths", charted(alaska.rows), ["stratum"])
     backtest(keys, "Keys", keys.rows, ["STRAT", "PROT"])
     snapper = real_surveys.red_snapper(folder)
     rows = snapper.rows.assign(band=np.digitize(snapper.rows["depth"], [40, 100]))

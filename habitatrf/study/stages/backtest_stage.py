@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from habitatrf.covariates.sampling import sample_stack
-from habitatrf.errors import InputError, listing, note
+from habitatrf.errors import InputError, listing, note, warn
 from habitatrf.report.chapters.backtest_chapter import OUTPUTS, BacktestSummary
 from habitatrf.report.page import Chapter
 from habitatrf.study.settings.sources import SampleSource
@@ -16,7 +16,7 @@ from habitatrf.study.settings.survey_settings import BacktestSettings
 from habitatrf.study.stage import Stage
 from habitatrf.study.stages.stack_stage import layer_settings
 from habitatrf.survey import backtest
-from habitatrf.tables.columns import has_column, numbers, plain_label
+from habitatrf.tables.columns import has_column, labels, numbers, plain_label
 
 
 def read_past(settings: BacktestSettings) -> tuple[pd.DataFrame, list[str]]:
@@ -71,7 +71,17 @@ class BacktestStage(Stage):
         return [self._with_samples(), layers, self.study.seed]
 
     def prepare(self) -> list[str]:
-        return [f"Samples for the backtest: {len(read_past(self._with_samples())[0]):,}"]
+        settings = self._with_samples()
+        table, sources = read_past(settings)[0], self.study.observations
+        kinds = (own.conditions.values() for own in sources if own.path == settings.path)
+        for name in sorted({str(column) for columns in kinds for column in columns}):
+            is_year = plain_label(name) == plain_label(settings.year)
+            if not is_year and has_column(table, name) and labels(table, name).nunique() > 1:
+                warn(
+                    f"The backtest takes samples of every {name} as one survey. If their catches "
+                    "are not comparable, choose one with `where` in [backtest]."
+                )
+        return [f"Samples for the backtest: {len(table):,}"]
 
     def execute(self) -> BacktestSummary:
         layers = self.run.stack()[list(self.study.covariates)]
@@ -95,6 +105,7 @@ class BacktestStage(Stage):
                 f"backtest: the study has {len(counted)} data sets of counts. Set `path` and "
                 "`count` to the survey that is to be tested."
             )
-        keys = counted[0].given(*SampleSource.model_fields, "count", "effort")
+        keys = counted[0].given(*SampleSource.model_fields, "count")
+        keys += ["effort"] * isinstance(counted[0].effort, str)  # one for all changes nothing
         taken = {key: getattr(counted[0], key) for key in keys if not settings.given(key)}
         return settings.model_copy(update=taken)
