@@ -226,7 +226,7 @@ def plot_strata(path: PathLike, ax: Axes | None = None) -> Axes:
         The axes drawn on.
     """
     layer, table = _mapped_part(path), read_own_table(Path(path).with_suffix(".csv"))
-    names = _strata_keys(table)
+    names = _strata_keys(table, _colours(path))
     ax = _plot_codes(layer, _colours(path), names, ax, title="Habitat")
     if table["region"].nunique() > 1:
         _outline_regions(ax, layer, table)
@@ -301,15 +301,19 @@ def plot_samples(samples: pd.DataFrame, frame: Frame, ax: Axes | None = None) ->
     return _titled(ax, "Samples")
 
 
-def _strata_keys(table: pd.DataFrame) -> dict[int, str]:
+def _strata_keys(table: pd.DataFrame, colours: np.ndarray) -> dict[int, str]:
     """Three classes are shaded by depth. A merged stratum has its largest part's colour."""
-    apart = table[~table["habitat"].str.contains("+", regex=False)]
-    ranks = apart["habitat"].map(
+    first = table["habitat"].str.split("+").str[0]
+    ranks = first.map(
         lambda name: CLASS_NAMES.index(name) if name in CLASS_NAMES else int(name.split()[-1])
     )
-    bands = apart["depth"].where(apart["habitat"].isin(CLASS_NAMES), EVERYWHERE)
+    bands = table["depth"].where(first.isin(CLASS_NAMES), EVERYWHERE)
     top = bands.str.extract(r"(-?[\d.]+)")[0].astype(float)
-    ordered = apart.assign(rank=ranks, depth=bands, top=top).sort_values(["rank", "top", "code"])
+    shades = [colours[code].tobytes() for code in table["code"]]
+    keys = table.assign(rank=ranks, depth=bands, top=top, shade=shades)
+    is_apart = first == table["habitat"]
+    others = keys[~is_apart & ~keys["shade"].isin(keys["shade"][is_apart])].drop_duplicates("shade")
+    ordered = pd.concat([keys[is_apart], others]).sort_values(["rank", "top", "code"])
     return {
         row.code: row.habitat if row.depth == EVERYWHERE else f"{row.habitat}, {row.depth}"
         for row in ordered.drop_duplicates(["habitat", "depth"]).itertuples()
