@@ -7,6 +7,7 @@ from habitatrf.errors import InputError, Messages, listing, warn
 from habitatrf.study.each_species import folder_names
 from habitatrf.study.settings.section import Section
 from habitatrf.study.settings.sources import SampleSource
+from habitatrf.study.settings.survey_settings import BacktestSettings
 from habitatrf.study.stage import SPECIES, WORK, Run
 from habitatrf.tables.columns import plain_label
 
@@ -65,6 +66,8 @@ def _only(source: Any, species: str) -> Any:
 
 def _narrowed(section: Any, species: str) -> Any:
     """The settings, in which every source of samples (a pilot, an estimate's) has one species."""
+    if isinstance(section, BacktestSettings):
+        return section  # it is done once, for all its species
     inner = {key: _narrowed(own, species) for key, own in section if isinstance(own, Section)}
     section = section.model_copy(update=inner)
     if not (isinstance(section, SampleSource) and section.path):

@@ -35,7 +35,7 @@ def study(tmp_path_factory):
     kg = {"cod": hauls["fish"], ODD: deep, "opah": 1 * (hauls["haul"] < 4), "everywhere": 1}
     catch = hauls[["haul"]].assign(**kg).melt("haul", var_name="species", value_name="kg")
     catch.query("kg > 0").to_csv(study.parent / "catch.csv", index=False)
-    hauls.assign(deep=deep).to_csv(study.parent / "hauls.csv", index=False)
+    hauls.assign(deep=deep, stratum="sea").to_csv(study.parent / "hauls.csv", index=False)
     return study
 
 
@@ -126,7 +126,11 @@ def test_a_change_of_species_redoes_only_the_new_ones(study, tmp_path):
 
 def test_every_source_of_samples_follows_the_species(study, tmp_path):
     counted = 'cutoffs={path="hauls.csv", catch="catch.csv", station="haul", count="kg"}'
-    hrf.run_study(study, out=tmp_path, overrides=[*EVERY, counted], stage="cutoffs")
+    survey = counted.replace("cutoffs={", 'estimate={effort="1km2", strata="sea.csv", ')
+    (study.parent / "sea.csv").write_text("stratum,area_km2\nsea,6000\n")
+    hrf.run_study(study, out=tmp_path, overrides=[*EVERY, counted, survey], stage="estimate")
+    total = pd.read_csv(tmp_path / "species/cod/estimate.csv")["total"].iloc[-1]
+    assert total == pytest.approx(6000 * pd.read_csv(study.parent / "trawl.csv")["fish"].mean())
     sites = pd.read_csv(tmp_path / "species/cod/cutoff_sites.csv")
     np.testing.assert_array_equal(sites["count"], pd.read_csv(study.parent / "trawl.csv")["fish"])
 

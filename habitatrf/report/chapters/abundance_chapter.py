@@ -19,7 +19,7 @@ from habitatrf.report.chapters.species_comparison import (
 from habitatrf.report.figures.images import save_png
 from habitatrf.report.figures.style import BLUE, INK, axes_or_new, literal, new_axes, style_chart
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table
-from habitatrf.report.summary import Lines, Summary
+from habitatrf.report.summary import Figures, Lines, Summary
 from habitatrf.survey.estimation.estimate import TOTAL, Estimate
 from habitatrf.survey.measures import KINDS
 from habitatrf.tables.column_roles import WEIGHT, has_role
@@ -84,6 +84,10 @@ class AbundanceSummary(Summary):
         if self.totals[0].species:
             return [("Species", str(len({row.species for row in self.totals})))]
         return [(label, text.replace("; ", "\n")) for label, text in self.totals[-1].lines()]
+
+    def figures(self) -> Figures:
+        last = self.totals[-1]
+        return {f"total {last.year}".strip(): last.total, "its CV": last.cv}
 
     def main_table(self, folder: Path) -> pd.DataFrame:
         if not self.totals[0].species:
