@@ -132,6 +132,7 @@ def test_thinned_records_are_far_apart_and_none_is_dropped_needlessly(sighted):
         (["background.n_points=5"], "all presence_only"),
         (["observations.1.thin=1km"], "thin is for"),
         ([SIGHTINGS, "forest.folds=dataset"], "blocks"),
+        ([SIGHTINGS, 'cutoffs={rule="optimal"}'], "needs counts"),
         ([SIGHTINGS, "background.x=lon"], "needs path"),
         ([SIGHTINGS, "observations.1.measured.depth=lat"], "needs absences"),
     ],

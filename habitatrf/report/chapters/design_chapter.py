@@ -46,7 +46,7 @@ class DesignSummary(Summary):
 
     def figures(self) -> Figures:
         cv = None if isinstance(self.expected_cv, dict) else self.expected_cv
-        return {"sites": self.sites, "expected CV": cv}
+        return {"sites alone": self.sites, "CV alone": cv}
 
     def chapter(self, folder: Path) -> Chapter:
         drawn = plot_sites(read_own_table(folder / SITES), folder / STRATA_MAP, map_axes())
