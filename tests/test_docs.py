@@ -138,6 +138,11 @@ def check_flags(text):
         assert re.search(f"`{command}[ `]", TEXT["commands.md"]), command
 
 
+@pytest.mark.parametrize("page", reference.PAGES)
+def test_the_pages_made_from_the_code_are_current(page):
+    assert TEXT[page] == reference.PAGES[page](), "Run python -m tools.reference, and commit."
+
+
 def check_contributing(text):
     for name in re.findall(r"`([\w/]+\.py)`", text):
         assert any(ROOT.glob(f"[hbt]*/**/{name}")) or (ROOT / name).exists(), name
