@@ -40,9 +40,14 @@ class Findings:
         return next((own for own in self.summaries if isinstance(own, kind)), None)
 
     @property
-    def skill(self) -> tuple[str, float]:
+    def fit(self) -> FitSummary:
         fit = self.get(FitSummary)
         assert fit
+        return fit
+
+    @property
+    def skill(self) -> tuple[str, float]:
+        fit = self.fit
         if fit.boyce is not None:
             return "Boyce index", fit.boyce
         if fit.auc is not None:
@@ -94,7 +99,9 @@ def _habitat(findings: Findings) -> Iterator[str]:
         *_, best = areas = strata.strata_area_km2.values()
         share = best / sum(areas)
         yield f"The best class of habitat covers {rounded(best)} km², {share:.1%} of the strata."
-    if insight and (leading := [name for name, fall in insight.importance.items() if fall > 0]):
+    falls = insight.importance.items() if insight else ()
+    held = findings.fit.conditions
+    if leading := [name for name, fall in falls if fall > 0 and name not in held]:
         yield f"The map leans most on {' and '.join(leading[:2])}."
 
 
@@ -130,7 +137,9 @@ def _skill(species: Mapping[str, Findings], folds: str) -> Iterator[str]:
             if (count := (grades == grade).sum())
         ]
         yield f"{where}, by held-out {name}, the maps do {' and '.join(counts)} species."
-    if (fit := first.get(FitSummary)) and fit.background:
+    if first.fit.conditions:
+        yield f"Some of that score may come from {listing(first.fit.conditions)}, not from place."
+    if first.fit.background:
         yield "Without absences, it also shows where people looked."
 
 

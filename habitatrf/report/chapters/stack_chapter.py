@@ -28,8 +28,8 @@ class StackSummary(Summary):
         for name, layer in self.covariates.items():
             ax = plot_covariate(stack, name, map_axes(5), categorical=name in categorical)
             sentences = [meanings[name]]
-            if not layer.units and name not in categorical:
-                sentences.append("No unit is stated; `units` in the study file gives one.")
+            if not (layer.units or meanings[name] or name in categorical):
+                sentences.append("Its file states no unit; set its units in the study file.")
             if layer.filled_cells:
                 sentences.append(
                     f"{layer.filled_cells:,} empty cells of the domain "

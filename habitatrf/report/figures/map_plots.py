@@ -323,7 +323,7 @@ def _strata_keys(table: pd.DataFrame, colours: np.ndarray) -> dict[int, str]:
 def _spread_ticks(norm: Normalize) -> list[float]:
     """Round values that lie well apart on a bar whose scale is not linear."""
     ticks: list[float] = []
-    for value in np.asarray(norm.inverse(np.array([0, 0.22, 0.44, 0.66, 0.88]))):
+    for value in np.asarray(norm.inverse(np.linspace(0.06 if norm.vmin else 0, 0.9, 5))):
         near = [float(f"{value:.{digits}g}") for digits in range(1, 8)]
         ticks += [
             tick

@@ -52,7 +52,9 @@ class ReportStage(Stage):
         run = self.run
         facts = [fact for summary in run.summaries.values() for fact in summary.facts()]
         title = self.study.title or "Habitat map and survey strata"
-        title = f"{run.species}: {title}" if run.species else title
+        named = {name for own in self.study.observations for name in own.species}
+        species = run.species or (named.pop() if len(named) == 1 else "")
+        title = f"{species}: {title}" if species else title
         result = run.summary(StrataSummary).chapter(run.folder, facts, self._atlas(title, {}))
         self._write(title, [result], f"{run.summary(FitSummary).rows.kept:,} samples")
         return Summary()

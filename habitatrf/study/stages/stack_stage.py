@@ -30,6 +30,8 @@ def _meaning(covariate: Covariate) -> str:
         files = listing(dict.fromkeys(source.path.name for source in covariate.distance_to), 3)
         way = " through water" * bool(covariate.around)
         return f"Distance{way} to the nearest feature of {files}."
+    if covariate.coordinate:
+        return f"The frame's own {covariate.coordinate}."
     if covariate.structures:
         return "Distance to the nearest of the merged structures."
     return "At the sea floor." * bool(covariate.ocean)
