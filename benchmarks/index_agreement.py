@@ -44,12 +44,12 @@ def beside_mgcv(name: str, samples: pd.DataFrame, family: str, formula: str, fol
 
 
 def beside_bootstrap(stations: pd.DataFrame) -> None:
-    """Each year's primary units are drawn again, and the manual's model is fitted to them."""
-    factors = ["STRAT", "PROT", "MONTH", "SUBREGION_NR", "UNDERWATER_VISIBILITY"]
-    parts = hrf.fit_index(stations, response="NUM", factors=factors).parts
-    model = {"response": "NUM"} | {f"{name}_factors": part.terms for name, part in parts.items()}
+    """Each year's primary units are drawn again, and the published model is fitted to them."""
+    positive = ["PROT", "STRAT", "SUBREGION_NR"]
+    terms = {"positive_factors": positive, "factors": [*positive, "UNDERWATER_VISIBILITY", "MONTH"]}
+    model = {"response": "NUM", "select": False, **terms}
     unit = ["YEAR", "PRIMARY_SAMPLE_UNIT"]
-    stations = stations[["NUM", *unit, *factors]]
+    stations = stations[["NUM", *unit, *terms["factors"]]]
     years = [list(rows.groupby(unit).groups.values()) for _, rows in stations.groupby("YEAR")]
     random, draws = np.random.default_rng(0), []
     for _ in range(BOOTSTRAPS):

@@ -1,15 +1,14 @@
 """The public Alaska and Florida Keys surveys, as the benchmarks of indices use them."""
 
-import os
 import subprocess
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from benchmarks.real_surveys import DATA
 from habitatrf.indices import bin_column, sum_to_stations
 
-DATA = Path(os.environ.get("HABITATRF_DATA", Path(__file__).parents[2] / "shared" / "data"))
 ALASKA = DATA / "goa_trawl"
 
 

@@ -15,6 +15,7 @@ def folder(tmp_path_factory):
 @pytest.mark.parametrize(
     ("name", "printed"),
     [
+        ("drifting_surveys", "coverage"),
         ("indices", "presence"),
         ("models", "with the gear"),
         ("scaling", "1,000 segments"),

@@ -188,6 +188,7 @@ class IndexFit:
 
 
 def _stacked(tables: dict[str, pd.DataFrame]) -> pd.DataFrame:
+    tables = {name: table for name, table in tables.items() if len(table)}
     if not tables:
         return pd.DataFrame({"part": np.array([], dtype=str)})
     return pd.concat(tables, names=["part"]).reset_index("part").reset_index(drop=True)

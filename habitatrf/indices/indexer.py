@@ -6,6 +6,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
+from threadpoolctl import threadpool_limits
 
 from habitatrf.errors import collect_messages
 from habitatrf.indices.area.grid_cells import Cells
@@ -43,7 +44,7 @@ class Indexer:
         series, plain = {}, replace(self, clusters=None)
         with progress_bar("The index term by term", len(names) - 1) as advance:
             for count, label in enumerate(labels[:-1], start=1):
-                with suppress(NoIndexError), collect_messages():
+                with suppress(NoIndexError), collect_messages(), threadpool_limits(1, "blas"):
                     smaller = [part.refitted(terms=names[:count]) for part in parts]
                     series[label] = plain.estimate(smaller)[0]["index"]
                 advance()

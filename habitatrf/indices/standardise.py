@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 from annotated_types import Ge
+from threadpoolctl import threadpool_limits
 
 from habitatrf.errors import InputError, collect_messages, require_choice, warn
 from habitatrf.indices.area.coverage import sample_points, unsampled_shares
@@ -178,7 +179,8 @@ def fit_index(
         raise InputError("`region` and `cell_area` are columns of a `grid`. Give one.")
     if folds is None and family == "best" and any(request.formula for request in requests):
         folds = _FOLDS  # a flexible model always wins on its own samples
-    with collect_messages() as messages:
+    # numpy and scipy each have a pool of threads, which would spin against each other.
+    with collect_messages() as messages, threadpool_limits(1, "blas"):
         # With `effort`, the anglers serve only to turn a bag limit into the trip's.
         efforts = [effort] if effort else [name for name in (anglers, hours) if name]
         names = [name for request in requests for name in request.factors if name != year]

@@ -7,10 +7,13 @@ import statsmodels.api as sm
 import statsmodels.formula.api as smf
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy import sparse
 from simulated_catches import simulated
 
 import habitatrf as hrf
+from habitatrf.glm.terms import Term
 from habitatrf.indices.formulas.syntax import parse
+from habitatrf.indices.formulas.vocabulary import TERMS
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 TABLE = simulated(rows=500).assign(
@@ -136,3 +139,21 @@ def test_a_year_with_an_empty_cell_gets_no_number_unless_the_cells_are_random():
     means = table.groupby(["year", "zone"])["count"].mean().unstack()
     np.testing.assert_allclose(fixed["index"], np.sqrt(means["reef"] * means["sand"]))
     assert hrf.fit_index(table, formula="zone + (1 | year:zone)").table["index"].notna().all()
+
+
+def test_a_new_term_needs_only_its_columns_its_reference_and_a_name(monkeypatch):
+    class Step(Term):
+        def __init__(self, name):
+            self.name = name
+
+        def columns(self, table):
+            return sparse.csr_array(1.0 * (table[[self.name]].to_numpy() > 50))
+
+        def reference(self):
+            return np.array([0.5])
+
+    monkeypatch.setitem(TERMS, "step", lambda call, scope: [Step(scope.number(*call.arguments)[0])])
+    ours = hrf.fit_index(TABLE, formula="step(depth)")
+    theirs = hrf.fit_index(TABLE.assign(deep=TABLE["depth"] > 50), formula="deep")
+    pd.testing.assert_frame_equal(ours.table, theirs.table)
+    np.testing.assert_allclose(ours.influence["influence"], theirs.influence["influence"])

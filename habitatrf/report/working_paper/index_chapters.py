@@ -34,7 +34,8 @@ _STEP_COLUMNS = [
 
 
 def index_for_reading(fit: IndexFit) -> pd.DataFrame:
-    table = fit.every_year[[*_INDEX_COLUMNS, "nominal", "nominal_scaled", "flag"]]
+    shown = [*_INDEX_COLUMNS, "nominal", "nominal_scaled", "unsampled", "flag"]
+    table = fit.every_year.filter(shown)
     return table.dropna(axis=1, how="all").rename(columns=lambda name: name.replace("_", " "))
 
 
