@@ -154,6 +154,7 @@ def test_the_pointer_reads_the_maps(browser, results, served):
                 probability[row, column], abs=1e-6 if served else 0.005
             )
             assert f"{28.19 - 0.02 * row:.3f}°N {89.99 - 0.02 * column:.3f}°W" in reading
+        page.get_by_label("Survey sites").check()
         place = (28.2 - site["latitude"]) / 0.02, (site["longitude"] + 90) / 0.02
         assert f"Survey strata: {LABEL}" in reading_at(page, *place, site["site"])
         page.select_option(".layers", label="depth (m)")
