@@ -10,7 +10,7 @@ from habitatrf.tables.columns import find_column, has_column, plain_label, sourc
 
 _ANGLES = {"x": "longitude|longitud|long|lon|lng", "y": "latitude|latitud|lat"}
 _PLANAR = {"x": "x|eastings?|east", "y": "y|northings?|north"}
-_DECIMAL = r"decimal|dec|dd|degrees|deg|wgs|wgs84|nad83|nad27|84|point|coord|coordinate|utm|m|e|n"
+_DECIMAL = r"decimal|dec|dd|degrees|deg|wgs|wgs84|nad83|nad27|84|point|coord|coordinate|utm"
 _START = "start|begin|beg|shoot|shot|set|from|first|initial|ini|1"
 _END = "end|hauled|haul|stop|finish|final|fin|to|last|2"
 _PARTS = {
@@ -94,7 +94,7 @@ def _likeliest(columns: list[str], axis: str, projected: bool) -> list[str]:
     patterns = [
         pattern
         for name in names
-        for pattern in (name, f"(({_DECIMAL}) ?)*({name})( ?({_DECIMAL}))*")
+        for pattern in (name, f"(({_DECIMAL}) ?)*({name})( ?({_DECIMAL}|m|e|n))*")
     ]
     for pattern in (*patterns, rf"(.* )?({_ANGLES[axis]})( .*)?"):
         if found := [column for column in columns if re.fullmatch(pattern, words_of(column))]:
