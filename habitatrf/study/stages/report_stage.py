@@ -81,8 +81,9 @@ class ReportStage(Stage):
         chapters[0] = Chapter(chapters[0].title, [found, *chapters[0].blocks])
         settings = self.study.model_dump(exclude_none=True)
         chapters += [methods_chapter(run), provenance(settings, run.inputs, messages.notes)]
+        layers = len(self.study.covariates)
         subtitle = (
-            f"{len(self.study.covariates)} covariates on {run.frame.size:,} cells "
+            f"{layers} covariate{'s' * (layers > 1)} on {run.frame.size:,} cells "
             f"({run.frame.crs.name}), {size}"
         )
         write_page(
