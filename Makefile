@@ -3,6 +3,8 @@ PYTHON ?= python3
 VENV ?= .venv
 OLDEST ?= build/oldest
 BIN = $(VENV)/bin
+# Each of pytest's workers has a core, so none needs threads for its algebra.
+test test-oldest: export OPENBLAS_NUM_THREADS = 1
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 .PHONY: demo test test-wheel test-oldest lint docs benchmark pin

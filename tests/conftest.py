@@ -20,6 +20,14 @@ settings.register_profile(
 settings.load_profile("seeded")
 
 
+def pytest_collection_modifyitems(config, items):
+    """Whole runs count for no coverage: they would flatter it, and tracing slows them."""
+    whole_runs = ("test_docs", "test_demo", "test_benchmarks", "test_cluster", "test_resume")
+    for item in items if config.getoption("cov_source", None) else ():
+        if item.path.stem in whole_runs or item.path.stem.endswith("flags"):
+            item.add_marker(pytest.mark.no_cover)
+
+
 def _folder_or_skip(folder):
     if not folder.is_dir():
         pytest.skip(f"no real data at {folder}; set HABITATRF_DATA to its folder")

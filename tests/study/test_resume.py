@@ -3,6 +3,7 @@ import signal
 import sys
 
 import dask
+import pandas as pd
 import pytest
 from filelock import FileLock
 from outputs import digests
@@ -19,12 +20,26 @@ if sys.platform == "win32":
 from mishaps import after_each_job, apart, cramped, signalled
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
+OPTIONAL_STAGES = """
+[backtest]
+year = "season"
+
+[insight]
+applicability = true
+
+[export]
+polygons = true
+layers = true
+"""
 
 
 @pytest.fixture(scope="module")
 def whole(tmp_path_factory):
     """A study with every stage, and the results of an undisturbed run."""
     study = add_every_stage(write_small_study(tmp_path_factory.mktemp("whole") / "study"))
+    trawls = pd.read_csv(study.parent / "trawl.csv")
+    trawls.assign(season=2020 + trawls.index % 3).to_csv(study.parent / "trawl.csv", index=False)
+    study.write_text(study.read_text() + OPTIONAL_STAGES)
     outcome = hrf.run_study(study)
     assert outcome.done == [stage.name for stage in STAGES]
     return study, digests(outcome.folder)
