@@ -179,7 +179,7 @@ def _covariates(samples: pd.DataFrame, names: list[str], barred: list[str]) -> p
 def _numbers_or_labels(samples: pd.DataFrame, name: str) -> pd.Series:
     mostly_text = pd.to_numeric(samples[name].dropna(), errors="coerce").isna().mean() > 0.5
     is_category = mostly_text or isinstance(samples[name].dtype, pd.CategoricalDtype)
-    return labels(samples, name) if is_category else numbers(samples, name)
+    return labels(samples, name).astype("category") if is_category else numbers(samples, name)
 
 
 def _efforts(samples: pd.DataFrame, effort: str | None) -> np.ndarray:
