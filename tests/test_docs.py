@@ -140,6 +140,7 @@ def check_flags(text):
 
 @pytest.mark.parametrize("page", reference.PAGES)
 def test_the_pages_made_from_the_code_are_current(page):
+    pytest.importorskip("mkdocs", reason="they are made with the extra 'dev', and its typer")
     assert TEXT[page] == reference.PAGES[page](), "Run python -m tools.reference, and commit."
 
 

@@ -115,6 +115,7 @@ def test_two_threads_and_their_workers_keep_their_own_warnings():
 
 
 def test_mypy_sees_the_real_signatures():
+    pytest.importorskip("mypy", reason="needs the extra 'dev'")
     program = "import habitatrf as hrf\nhrf.fit_indx\nhrf.fit_index(0, alpha='5%')\nhrf.Estimate"
     said = subprocess.run(
         [

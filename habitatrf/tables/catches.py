@@ -141,6 +141,7 @@ class Catch:
         rows, places, codes = self.rows[used], self.places[used], species.codes[used]
         amounts = read(rows, amount).to_numpy(float)
         sums = sparse.csc_array((amounts, (places, codes)), (len(self.hauls), members.shape[0]))
+        sums.sum_duplicates()  # not every scipy does on building it
         if (blank := np.isnan(amounts)).any():
             warn(
                 f"{name_rows(rows, blank)}: {amount} is blank. Catches that are unknown, and not "

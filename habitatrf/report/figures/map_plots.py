@@ -359,7 +359,7 @@ def _plot_codes(
     alpha: float = 1,
 ) -> Axes:
     ax = axes_or_new(ax)
-    codes = np.clip(np.nan_to_num(layer.values), 0, len(colours) - 1).astype(int)
+    codes = np.clip(np.nan_to_num(layer.values).astype(int), 0, len(colours) - 1)
     ax.imshow(colours[codes], extent=_extent(layer), interpolation="nearest", alpha=alpha, zorder=2)
     draw_basemap(ax, Frame.of(layer))
     handles = [
