@@ -17,7 +17,9 @@ RELEASES = sorted((path.name for path in PINS.iterdir()), key=Version)
 def same(then, now):
     if isinstance(then, list) and isinstance(now, list) and len(then) == len(now):
         return all(map(same, then, now))
-    return now == (pytest.approx(then, rel=1e-6, abs=1e-9) if isinstance(then, float) else then)
+    return now == (
+        pytest.approx(then, 1e-6, 1e-9, nan_ok=True) if isinstance(then, float) else then
+    )
 
 
 def changes(release, part, now):
