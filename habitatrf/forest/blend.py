@@ -2,15 +2,15 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 
-from habitatrf.forest.leaf_kernel import CELLS
-from habitatrf.forest.map_kernel import Region, Workspace
-from habitatrf.forest.member import Forest, rate_arrays, rates_from, with_rates
-from habitatrf.forest.rule_kernel import LEAF_AT, LOGIT, predict_region, ranges_of_squares
-from habitatrf.forest.rules import Rules, inverse_link, used_places
+from habitatrf.forest.maps.map_kernel import Workspace
+from habitatrf.forest.maps.region_kernel import Region, add_to
+from habitatrf.forest.member import Forest, rate_arrays, rates_from, with_rates, zeros_for
+from habitatrf.forest.rule_kernel import LOGIT, predict_region
+from habitatrf.forest.rules import Rules, inverse_link
 
 
 @dataclass(frozen=True)
@@ -23,10 +23,7 @@ class Blend:
     forest: Forest | None = None  # one more learner, with no rates of its own
     n_trees: int = 0  # in the forest
     curve: np.ndarray | None = None  # calibrates: the margin, a constant, and the terms' weights
-
-    @property
-    def largest_tree(self) -> int:
-        return self.forest.largest_tree if self.forest else 0
+    vote_type: ClassVar[type] = np.float32
 
     @property
     def _share(self) -> np.float32:
@@ -40,21 +37,18 @@ class Blend:
             mean += self._share * own.at_rows(values)
         return self._calibrated(mean * self.factor.at_rows(values) if self.factor else mean)
 
-    def on_region(self, region: Region, space: Workspace) -> np.ndarray:
+    def add_votes(self, region: Region, space: Workspace, votes: np.ndarray) -> None:
         """The same sums as in `votes`, in the same order, but made in place."""
-        places, mean = used_places(region), np.zeros((64 * 64, CELLS), np.float32)
-        used, ranges = LEAF_AT[places], ranges_of_squares(region.leaf_ranges, places)
+        used, mean = region.leaves, zeros_for(region, "mean", np.float32)
         if self.forest:
-            votes = self.forest.on_region(region, space).reshape(mean.shape)
-            mean[used] = self._forests_part(votes[used])
+            self.forest.add_votes(region, space, counted := zeros_for(region, "trees", np.int32))
+            mean[used] = self._forests_part(counted[used])
         parts = [(own, float(self._share)) for own in self.rules.values()]
         for own, share in [*parts, (self.factor, 0.0)] if self.factor else parts:
-            predict_region(
-                own.table, own.depth, own.scale, region.values, ranges, places, share, mean
-            )
+            predict_region(own.table, own.depth, own.scale, region, share, mean)
         if self.curve is not None:
             mean[used] = self._calibrated(mean[used])
-        return mean.reshape(64, 64, CELLS)
+        add_to(votes, mean, used)
 
     def _forests_part(self, votes: np.ndarray) -> np.ndarray:
         return votes.astype(np.float32) / self.n_trees * self._share

@@ -29,6 +29,10 @@ class Training:
         return [np.flatnonzero(self.presence == label) for label in (0, 1)]
 
     @cached_property
+    def signs(self) -> np.ndarray:
+        return 2 * self.presence.astype(np.int8) - 1
+
+    @cached_property
     def entries(self) -> np.ndarray:
         return sorted_entries(self.values)
 
@@ -50,7 +54,8 @@ class Training:
 
     def _presorted_tree(self, tree: int) -> Trees:
         draws, seed = self.draw_bag(tree)
-        weights = (draws * (2 * self.presence.astype(np.int8) - 1)).astype(np.int32)
+        # A class has at least as many rows as draws, so no row is drawn 128 times.
+        weights = draws.astype(np.int8) * self.signs
         room = np.count_nonzero(weights) + 1
         thresholds, codes = np.empty(room, np.float32), np.empty(room, np.uint16)
         splits = grow_tree(

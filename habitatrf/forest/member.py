@@ -1,15 +1,17 @@
 """The members of an ensemble."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from functools import cached_property, reduce
-from typing import Any, Protocol
+from functools import cached_property
+from typing import Any, ClassVar, Protocol
 
 import numpy as np
 
-from habitatrf.forest import map_kernel
 from habitatrf.forest.categories import level_numbers
-from habitatrf.forest.map_kernel import Region, Workspace
+from habitatrf.forest.maps import map_kernel, region_kernel, regroup_kernel
+from habitatrf.forest.maps.buffers import reused
+from habitatrf.forest.maps.map_kernel import Workspace
+from habitatrf.forest.maps.region_kernel import CELLS, LEAVES, Region, place_layer
 from habitatrf.forest.trees import Trees
 from habitatrf.forest.walk_kernel import as_program, walk
 
@@ -17,6 +19,8 @@ _ROWS_AT_ONCE = 8192  # their values stay in the processor's cache
 
 
 class Member(Protocol):
+    vote_type: ClassVar[type]
+
     @property
     def rates(self) -> Mapping[int, np.ndarray]:
         """For each categorical covariate, the number that stands for each level."""
@@ -25,17 +29,22 @@ class Member(Protocol):
         """In proportion to its prediction for each row of an encoded float32 table."""
 
     @property
-    def largest_tree(self) -> int:
-        """The most splits in a voting tree, which sets the size of the workspace."""
+    def forest(self) -> "Forest | None":
+        """Its voting trees, which set the size of the workspace and how cells are grouped."""
 
-    def on_region(self, region: Region, space: Workspace) -> np.ndarray:
-        """Its votes as a (tile, leaf, cell) array, once its rates are placed in the region."""
+    def add_votes(self, region: Region, space: Workspace, votes: np.ndarray) -> None:
+        """To a (leaf, cell) array of its `vote_type`, once its rates are placed in the region."""
 
 
 @dataclass(frozen=True)
 class Forest:
     trees: Trees
     rates: Mapping[int, np.ndarray]
+    vote_type: ClassVar[type] = np.int32
+
+    @property
+    def forest(self) -> "Forest":
+        return self
 
     @cached_property
     def largest_tree(self) -> int:
@@ -51,10 +60,8 @@ class Forest:
             walk(program, values[rows], votes[rows])
         return votes
 
-    def on_region(self, region: Region, space: Workspace) -> np.ndarray:
-        votes = np.empty((64, 64, 256), np.int32)
+    def add_votes(self, region: Region, space: Workspace, votes: np.ndarray) -> None:
         map_kernel.count_votes(self.trees.thresholds, self.trees.codes, region, space, votes)
-        return votes
 
     def arrays(self) -> dict[str, np.ndarray]:
         return vars(self.trees) | rate_arrays(self.rates)
@@ -87,33 +94,51 @@ def map_members(
 
     Each covariate is in `layers`, or else in all the `settings`, which a member averages over.
     """
-    n_covariates = len(layers) + len(settings[0])
-    region = map_kernel.empty_region(n_covariates)
-    space = map_kernel.workspace(n_covariates, max(member.largest_tree for member in members))
-    numbers = {}
-    for place in range(n_covariates):
-        layer = layers[place] if place in layers else np.zeros(valid.shape, np.float32)
-        if place in levels and place in layers:
-            numbers[place] = level_numbers(layer.ravel(), levels[place]).reshape(layer.shape)
-        else:
-            map_kernel.place_layer(np.require(layer, np.float32, ["C", "W"]), valid, place, region)
-    sums = np.zeros((2, 64, 64, 256))
-    for member in members:
-        for place, own in numbers.items():
-            map_kernel.place_layer(member.rates[place][own], valid, place, region)
-        votes = reduce(np.add, (_held_at(own, member, region, space) for own in settings))
-        map_kernel.accumulate(votes, region.leaves, sums)
-    map_kernel.write_mean_and_spread(sums, len(members), full_votes * len(settings), valid, out)
+    region = region_kernel.empty_region(len(layers) + len(settings[0]), valid)
+    forests = [member.forest for member in members if member.forest]
+    largest = max((forest.largest_tree for forest in forests), default=0)
+    space = map_kernel.workspace(region.values.shape[1], largest)
+    flat = {place: np.require(own, np.float32, ["C", "W"]).ravel() for place, own in layers.items()}
+    numbers = {place: level_numbers(flat[place], levels[place]) for place in levels.keys() & flat}
+
+    def place_layers(member: Member, places: Iterable[int]) -> None:
+        for place in places:
+            layer = member.rates[place][numbers[place]] if place in numbers else flat[place]
+            place_layer(layer, place, region)
+            space.ordered[:] = False
+
+    place_layers(members[0], flat)
+    if forests:
+        _hold(settings[0], members[0], region)
+        splits = len(settings) * sum(len(forest.trees.codes) for forest in forests)
+        if regrouped := regroup_kernel.if_rough(forests[0].trees, splits, region):
+            region = regrouped
+            place_layers(members[0], flat)
+    sums = [zeros_for(region, name, np.float64) for name in ("sums", "squares")]
+    for number, member in enumerate(members):
+        place_layers(member, numbers if number else ())
+        votes = zeros_for(region, "votes", member.vote_type)
+        for setting in settings:
+            _hold(setting, member, region)
+            member.add_votes(region, space, votes)
+        region_kernel.accumulate(votes, region.leaves, *sums)
+    full = full_votes * len(settings)
+    region_kernel.to_mean_and_spread(*sums, region.leaves, len(members), full)
+    for values, own in zip(sums, out, strict=True):
+        own[...] = region_kernel.as_map(values, region, *valid.shape)
 
 
-def _held_at(
-    setting: Mapping[int, float], member: Member, region: Region, space: Workspace
-) -> np.ndarray:
+def zeros_for(region: Region, name: str, dtype: type) -> np.ndarray:
+    """A (leaf, cell) array that is zero in the region's leaves. It spoils the last of its name."""
+    region_kernel.clear(values := reused(name, (LEAVES, CELLS), dtype), region.leaves)
+    return values
+
+
+def _hold(setting: Mapping[int, float], member: Member, region: Region) -> None:
     """A range of one value prunes every split on it, so the cells' own values are never read."""
     for place, value in setting.items():
         held = member.rates[place][int(value)] if place in member.rates else value
-        region.tile_ranges[place] = region.leaf_ranges[:, place] = held
-    return member.on_region(region, space)
+        region.ranges[:, place] = held
 
 
 def rate_arrays(rates: Mapping[int, np.ndarray]) -> dict[str, np.ndarray]:

@@ -8,13 +8,12 @@ from typing import NamedTuple
 
 import numpy as np
 
-from habitatrf.forest.leaf_kernel import CELLS
+from habitatrf.forest.maps.region_kernel import CELLS, LEVELS, Region, square_of
 from habitatrf.forest.simd import add_where_64, at_most_64
 from habitatrf.jit import inlined, kernel
 
 TEST, THRESHOLD, POINTS, NESTED = range(4)  # TEST is covariate << 1 | whether values lie above
 IDENTITY, LOG, LOGIT = range(3)
-LEVELS = 6  # halvings from a region to a leaf
 _ALL = np.uint64(0xFFFFFFFFFFFFFFFF)
 _ROUGH_SHARE = 0.8  # a small square that keeps more of its parent's rules is narrowed no further
 
@@ -25,15 +24,6 @@ class Scale(NamedTuple):
     base: int  # the points of a cell that meets no rule
     unit: float  # what a point is worth, on the scale of the link
     link: int
-
-
-def _quadtree_order() -> np.ndarray:
-    """The leaves of a region, as 64 x tile + leaf, with every square's leaves together."""
-    within = np.arange(64).reshape([2] * 6).transpose(0, 3, 1, 4, 2, 5).ravel()
-    return (64 * within[:, None] + within).ravel()
-
-
-LEAF_AT = _quadtree_order()
 
 
 @kernel
@@ -70,16 +60,12 @@ def predict_region(
     rules: np.ndarray,
     depth: int,
     scale: Scale,
-    values: np.ndarray,
-    ranges: np.ndarray,
-    places: np.ndarray,
+    region: Region,
     share: float,
     out: np.ndarray,
 ) -> None:
-    """Add `share` of the predictions to `out` (leaf, cell), or if that is 0 multiply by them.
-
-    It does so for a region's leaves at the rising `places` in `LEAF_AT`.
-    """
+    """Add `share` of the predictions to `out` (leaf, cell), or if that is 0 multiply by them."""
+    values, ranges = region.values, region.ranges
     sums, predicted = np.empty(CELLS, np.int32), np.empty(CELLS, np.float32)
     masks, ends = np.empty((depth + 1, 4), np.uint64), np.empty(depth + 1, np.int64)
     parents = np.empty(depth + 1, np.int64)
@@ -88,13 +74,13 @@ def predict_region(
     lengths[0], sure[0] = _narrow(rules, len(rules), ranges[0], kept[0], ends, parents)
     level = previous = 0
     uniform = 2**40  # the points for which `predicted` is already right in every cell
-    for place in places:
-        while level and place >> 2 * (LEVELS - level) != previous >> 2 * (LEVELS - level):
+    for leaf in region.leaves:
+        while level and leaf >> 2 * (LEVELS - level) != previous >> 2 * (LEVELS - level):
             level -= 1
         while level < LEVELS and lengths[level]:
             if level >= LEVELS - 2 and lengths[level] > _ROUGH_SHARE * lengths[level - 1] + CELLS:
                 break
-            square = ranges[square_of(level + 1, place)]
+            square = ranges[square_of(level + 1, leaf)]
             length, points = _narrow(
                 kept[level], lengths[level], square, kept[level + 1], ends, parents
             )
@@ -102,12 +88,11 @@ def predict_region(
             level += 1
         if lengths[level] or sure[level] != uniform:
             sums[:] = scale.base + sure[level]
-            tile, leaf = divmod(LEAF_AT[place], 64)
-            _run(kept[level], lengths[level], values[tile, leaf], masks, ends, sums)
+            _run(kept[level], lengths[level], values[leaf], masks, ends, sums)
             _from_points(sums, scale, predicted)
             uniform = 2**40 if lengths[level] else sure[level]
-        _apply(predicted, np.float32(share), out, LEAF_AT[place])
-        previous = place
+        _apply(predicted, np.float32(share), out, leaf)
+        previous = leaf
 
 
 @kernel
@@ -140,35 +125,6 @@ def _apply(predicted: np.ndarray, share: np.float32, out: np.ndarray, leaf: int)
         out[np.uint64(leaf), cell] = (
             before + share * predicted[cell] if share else before * predicted[cell]
         )
-
-
-@inlined
-def square_of(level: int, place: int) -> int:
-    return ((1 << 2 * level) - 1) // 3 + (place >> 2 * (LEVELS - level))
-
-
-@kernel
-def ranges_of_squares(leaf_ranges: np.ndarray, places: np.ndarray) -> np.ndarray:
-    """A (square, covariate, lowest or highest) array, for all the levels."""
-    ranges = np.empty((square_of(LEVELS, len(LEAF_AT)), leaf_ranges.shape[1], 2), np.float32)
-    for square in range(len(ranges)):
-        for covariate in range(ranges.shape[1]):
-            ranges[square, covariate, 0], ranges[square, covariate, 1] = np.inf, -np.inf
-    for place in places:
-        square, (tile, leaf) = square_of(LEVELS, place), divmod(LEAF_AT[place], 64)
-        for covariate in range(ranges.shape[1]):
-            for end in range(2):
-                ranges[square, covariate, end] = leaf_ranges[tile, covariate, end, leaf]
-    for square in range(len(ranges) - 1, 0, -1):
-        own, parent = np.uint64(square), np.uint64((square - 1) >> 2)
-        for covariate in range(ranges.shape[1]):
-            ranges[parent, covariate, 0] = min(
-                ranges[parent, covariate, 0], ranges[own, covariate, 0]
-            )
-            ranges[parent, covariate, 1] = max(
-                ranges[parent, covariate, 1], ranges[own, covariate, 1]
-            )
-    return ranges
 
 
 @kernel

@@ -12,8 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from habitatrf.forest import rule_kernel
-from habitatrf.forest.leaf_kernel import CELLS
-from habitatrf.forest.map_kernel import Region
+from habitatrf.forest.maps.region_kernel import CELLS
 from habitatrf.forest.rule_kernel import IDENTITY, LOG, LOGIT, Scale
 from habitatrf.forest.trees import MOST_COVARIATES, rounded_down
 
@@ -79,12 +78,6 @@ class Rules:
         ):
             raise ValueError(f"its {name} are impossible")
         return cls(table, Scale(int(base), float(unit), int(link)))
-
-
-def used_places(region: Region) -> np.ndarray:
-    """Where in the quadtree's order the leaves with valid cells are."""
-    used = region.leaves[:, None] >> np.arange(64, dtype=np.uint64) & np.uint64(1)
-    return np.flatnonzero(used.ravel()[rule_kernel.LEAF_AT])
 
 
 def inverse_link(scores: np.ndarray, link: int) -> np.ndarray:

@@ -3,26 +3,34 @@
 Arrays must be contiguous, and offsets count elements from their start. Nothing checks bounds.
 """
 
+from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
 from numba import extending, types
+from numba.core import cgutils
 
 intrinsic: Any = extending.intrinsic  # callers omit the first parameter, which numba supplies
-_INT32, _INT64 = ir.IntType(32), ir.IntType(64)
+INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 
-def _pointer(context: Any, builder: Any, signature: Any, args: Any, at: int, kind: Any) -> Any:
+def pointer_into(context: Any, builder: Any, signature: Any, args: Any, at: int, kind: Any) -> Any:
     """A pointer to `kind`, into the array that is argument `at`, offset by the next argument."""
     data = context.make_array(signature.args[at])(context, builder, args[at]).data
     offset = context.cast(builder, args[at + 1], signature.args[at + 1], types.int64)
     return builder.bitcast(builder.gep(data, [offset]), kind.as_pointer())
 
 
-def _repeat(builder: Any, value: Any, lanes: int) -> Any:
+def repeat(builder: Any, value: Any, lanes: int) -> Any:
     empty = ir.Constant(ir.VectorType(value.type, lanes), ir.Undefined)
-    first = builder.insert_element(empty, value, _INT32(0))
-    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(_INT32, lanes), None))
+    first = builder.insert_element(empty, value, INT32(0))
+    return builder.shuffle_vector(first, empty, ir.Constant(ir.VectorType(INT32, lanes), None))
+
+
+def shuffle(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
+    """Those lanes of a vector. The one past its last is zero."""
+    chosen = ir.VectorType(INT32, len(lanes))(list(lanes))
+    return builder.shuffle_vector(vector, vector.type(None), chosen)
 
 
 def _comparison(lanes: int) -> Any:
@@ -30,10 +38,12 @@ def _comparison(lanes: int) -> Any:
     def at_most(_: Any, values: Any, offset: Any, threshold: Any) -> Any:
         def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
             vector = ir.VectorType(ir.FloatType(), lanes)
-            loaded = builder.load(_pointer(context, builder, signature, args, 0, vector), align=4)
-            flags = builder.fcmp_ordered("<=", loaded, _repeat(builder, args[2], lanes))
+            loaded = builder.load(
+                pointer_into(context, builder, signature, args, 0, vector), align=4
+            )
+            flags = builder.fcmp_ordered("<=", loaded, repeat(builder, args[2], lanes))
             bits = builder.bitcast(flags, ir.IntType(lanes))
-            return bits if lanes == 64 else builder.zext(bits, _INT64)
+            return bits if lanes == 64 else builder.zext(bits, INT64)
 
         return types.uint64(values, offset, types.float32), generate
 
@@ -45,14 +55,38 @@ at_most_16, at_most_64 = _comparison(16), _comparison(64)
 
 
 @intrinsic
+def extremes_256(_: Any, values: Any, offset: Any) -> Any:
+    """The lowest and the highest of 256 float32 values, none of them NaN."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = pointer_into(
+            context, builder, signature, args, 0, ir.VectorType(ir.FloatType(), 256)
+        )
+        ends = []
+        for order in "<>":
+            left = builder.load(pointer, align=4)
+            while half := left.type.count // 2:
+                one, other = (
+                    shuffle(builder, left, lanes) for lanes in (range(half), range(half, 2 * half))
+                )
+                left = builder.select(builder.fcmp_ordered(order, one, other), one, other)
+            ends.append(builder.extract_element(left, INT32(0)))
+        return context.make_tuple(builder, signature.return_type, ends)
+
+    return types.UniTuple(types.float32, 2)(values, offset), generate
+
+
+@intrinsic
 def select_256(
     _: Any, masks: Any, mask: Any, rows: Any, chosen: Any, same: Any, other: Any, out: Any, at: Any
 ) -> Any:
     """out[at] = rows[chosen] where masks[mask] has a bit, else same[other]; four uint64 each."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(_INT64, 4)
-        pointers = [_pointer(context, builder, signature, args, i, vector) for i in (0, 2, 4, 6)]
+        vector = ir.VectorType(INT64, 4)
+        pointers = [
+            pointer_into(context, builder, signature, args, i, vector) for i in (0, 2, 4, 6)
+        ]
         bits, ones, zeros = (builder.load(pointer, align=8) for pointer in pointers[:3])
         blend = builder.or_(builder.and_(bits, ones), builder.and_(builder.not_(bits), zeros))
         builder.store(blend, pointers[3], align=8)
@@ -67,7 +101,7 @@ def add_bits_64(_: Any, counters: Any, offset: Any, bits: Any) -> Any:
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.VectorType(ir.IntType(8), 64)
-        pointer = _pointer(context, builder, signature, args, 0, vector)
+        pointer = pointer_into(context, builder, signature, args, 0, vector)
         ones = builder.zext(builder.bitcast(args[2], ir.VectorType(ir.IntType(1), 64)), vector)
         builder.store(builder.add(builder.load(pointer, align=1), ones), pointer, align=1)
         return context.get_dummy_value()
@@ -76,18 +110,48 @@ def add_bits_64(_: Any, counters: Any, offset: Any, bits: Any) -> Any:
 
 
 @intrinsic
+def write_sides_64(_: Any, out: Any, offset: Any, eight: Any, four: Any, two: Any, one: Any) -> Any:
+    """Write 64 uint8 numbers, each made of its own bit from each of four words."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(8), 64)
+        total = vector(None)
+        for worth, bits in zip((8, 4, 2, 1), args[2:], strict=True):
+            chosen = builder.bitcast(bits, ir.VectorType(ir.IntType(1), 64))
+            total = builder.select(chosen, builder.add(total, vector([worth] * 64)), total)
+        builder.store(total, pointer_into(context, builder, signature, args, 0, vector), align=1)
+        return context.get_dummy_value()
+
+    return types.void(out, offset, *[types.uint64] * 4), generate
+
+
+@intrinsic
 def add_where_64(_: Any, sums: Any, offset: Any, bits: Any, number: Any) -> Any:
     """Add `number` to those of 64 int32 sums whose bit is set."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = _pointer(context, builder, signature, args, 0, ir.VectorType(_INT32, 64))
+        pointer = pointer_into(context, builder, signature, args, 0, ir.VectorType(INT32, 64))
         chosen = builder.bitcast(args[2], ir.VectorType(ir.IntType(1), 64))
         before = builder.load(pointer, align=4)
-        after = builder.add(before, _repeat(builder, args[3], 64))
+        after = builder.add(before, repeat(builder, args[3], 64))
         builder.store(builder.select(chosen, after, before), pointer, align=4)
         return context.get_dummy_value()
 
     return types.void(sums, offset, types.uint64, types.int32), generate
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch a cache line that will soon be needed."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = pointer_into(context, builder, signature, args, 0, ir.IntType(8))
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+        builder.call(function, [pointer, INT32(0), INT32(2), INT32(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, offset), generate
 
 
 @intrinsic
@@ -110,8 +174,8 @@ def make_step(_: Any, threshold: Any, code: Any) -> Any:
     """A split as one int64: its float32 threshold above its code."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.zext(builder.bitcast(args[0], _INT32), _INT64)
-        return builder.or_(builder.shl(bits, _INT64(32)), args[1])
+        bits = builder.zext(builder.bitcast(args[0], INT32), INT64)
+        return builder.or_(builder.shl(bits, INT64(32)), args[1])
 
     return types.int64(types.float32, types.int64), generate
 
@@ -119,7 +183,7 @@ def make_step(_: Any, threshold: Any, code: Any) -> Any:
 @intrinsic
 def threshold_of(_: Any, step: Any) -> Any:
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        bits = builder.trunc(builder.lshr(args[0], _INT64(32)), _INT32)
+        bits = builder.trunc(builder.lshr(args[0], INT64(32)), INT32)
         return builder.bitcast(bits, ir.FloatType())
 
     return types.float32(types.int64), generate

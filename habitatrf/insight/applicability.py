@@ -10,11 +10,10 @@ import xarray as xr
 from scipy.spatial import KDTree
 
 from habitatrf.errors import InputError, warn
-from habitatrf.forest import map_kernel
-from habitatrf.forest.rules import used_places
+from habitatrf.forest.maps.region_kernel import as_map, empty_region, place_layer
 from habitatrf.frame import Frame
 from habitatrf.insight.importance import permutation_importance
-from habitatrf.insight.nearest_kernel import write_nearest
+from habitatrf.insight.nearest_kernel import nearest_distances
 from habitatrf.insight.probing import at_most
 from habitatrf.models.prediction import covariate_layers, domain_of, map_cells
 from habitatrf.models.protocol import HabitatModel, encoded_rows
@@ -115,9 +114,9 @@ def _measure(
     valid: np.ndarray,
     out: np.ndarray,
 ) -> None:
-    region, distances = map_kernel.empty_region(len(axes)), np.full(valid.shape, np.nan, np.float32)
+    region = empty_region(len(axes), valid)
     for place, axis in enumerate(axes):
-        map_kernel.place_layer(np.ascontiguousarray(axis.of(layers)), valid, place, region)
+        place_layer(axis.of(layers).ravel(), place, region)
     samples, most = np.ascontiguousarray(samples), 1.01 * MOST_DISSIMILAR * limit
-    write_nearest(samples, most, region, used_places(region), valid, distances)
+    distances = as_map(nearest_distances(samples, most, region), region, *valid.shape)
     out[0] = np.minimum(distances / limit, MOST_DISSIMILAR)

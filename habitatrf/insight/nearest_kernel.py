@@ -6,39 +6,29 @@ its cells. A leaf measures its cells against those that are left.
 
 import numpy as np
 
-from habitatrf.forest.leaf_kernel import CELLS
-from habitatrf.forest.map_kernel import Region, corner_of
-from habitatrf.forest.rule_kernel import LEAF_AT, LEVELS, ranges_of_squares, square_of
+from habitatrf.forest.maps.region_kernel import CELLS, LEAVES, LEVELS, Region, square_of
 from habitatrf.jit import kernel
 
 _SLACK = np.float32(1.001)  # so that rounding never drops the nearest
 
 
 @kernel
-def write_nearest(
-    samples: np.ndarray,
-    most: float,
-    region: Region,
-    places: np.ndarray,
-    valid: np.ndarray,
-    out: np.ndarray,
-) -> None:
-    """Write to `out` distances of up to `most`. `samples` is a float32 (covariate, row) table."""
-    ranges, cap = ranges_of_squares(region.leaf_ranges, places), np.float32(most * most)
+def nearest_distances(samples: np.ndarray, most: float, region: Region) -> np.ndarray:
+    """By (leaf, cell), up to `most`. `samples` is a float32 (covariate, row) table."""
+    ranges, cap, out = region.ranges, np.float32(most * most), np.empty((LEAVES, CELLS), np.float32)
     kept = np.empty((LEVELS + 1, *samples.shape), np.float32)
     counts, bounds = np.zeros(LEVELS + 1, np.int64), np.empty((2, samples.shape[1]), np.float32)
     counts[0] = _keep(samples, samples.shape[1], ranges[0], cap, bounds, kept[0])
     nearest, squares = np.empty(CELLS, np.float32), np.empty(CELLS, np.float32)
     previous = -1
-    for place in places:
+    for leaf in region.leaves:
         for level in range(1, LEVELS + 1):
-            square = square_of(level, place)
+            square = square_of(level, leaf)
             if previous < 0 or square != square_of(level, previous):
                 counts[level] = _keep(
                     kept[level - 1], counts[level - 1], ranges[square], cap, bounds, kept[level]
                 )
-        tile, leaf = divmod(LEAF_AT[place], 64)
-        values, previous = region.values[tile, leaf], place
+        values, previous = region.values[leaf], leaf
         nearest[:] = cap
         for row in range(counts[LEVELS]):
             squares[:] = 0
@@ -48,12 +38,9 @@ def write_nearest(
                     squares[cell] += (values[covariate, cell] - own) ** 2
             for cell in range(CELLS):
                 nearest[cell] = squares[cell] if squares[cell] < nearest[cell] else nearest[cell]
-        (top, left), cell = corner_of(tile, leaf), 0
-        for row in range(top, min(top + 16, valid.shape[0])):
-            for column in range(left, min(left + 16, valid.shape[1])):
-                if valid[row, column]:
-                    out[row, column] = np.sqrt(nearest[cell])
-                    cell += 1
+        for cell in range(CELLS):
+            out[leaf, cell] = np.sqrt(nearest[cell])
+    return out
 
 
 @kernel

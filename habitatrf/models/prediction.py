@@ -12,7 +12,7 @@ import xarray as xr
 from sklearn.utils.validation import check_is_fitted
 
 from habitatrf.errors import InputError, suggest
-from habitatrf.forest.map_kernel import REGION
+from habitatrf.forest.maps.region_kernel import REGION
 from habitatrf.io.store.stack import DOMAIN
 from habitatrf.models.any_estimator import map_names, predict_cells
 from habitatrf.models.conditions import combinations, encoded_setting

@@ -8,6 +8,7 @@ from scipy.ndimage import zoom
 from sklearn.tree import DecisionTreeClassifier
 
 import habitatrf as hrf
+from habitatrf.forest.maps import regroup_kernel
 from habitatrf.forest.member import Forest
 from habitatrf.forest.trees import Trees
 
@@ -84,10 +85,58 @@ def test_the_map_equals_the_trees_own_votes(seed, height, width, roughness, chun
         ((64, 64), 1, 3, 20_000),  # so rough that it is walked
     ],
 )
-def test_every_path_of_the_kernel(shape, roughness, n_trees, rows):
+def test_every_path_of_the_kernel(shape, roughness, n_trees, rows, monkeypatch):
+    monkeypatch.setattr(regroup_kernel, "if_rough", lambda *_: None)
     random = np.random.default_rng(0)
     model, forests = sklearn_ensemble(random, n_trees, rows)
     assert_equals_own_votes(model, forests, make_stack(random, shape, roughness), 2048)
+
+
+@pytest.fixture
+def regrouped(monkeypatch):
+    """The regions that were regrouped by value, which every one then is."""
+    regions, if_rough = [], regroup_kernel.if_rough
+    monkeypatch.setattr(regroup_kernel, "_ROUGH_SHARE", 0)
+    monkeypatch.setattr(regroup_kernel, "_LEAST_STEPS", 0)
+    monkeypatch.setattr(
+        regroup_kernel, "if_rough", lambda *given: regions.append(if_rough(*given)) or regions[-1]
+    )
+    return regions
+
+
+@pytest.mark.parametrize("shape", [(3, 3), (17, 33), (150, 333), (700, 1024)])
+@pytest.mark.parametrize("roughness", [0, 1])
+def test_cells_regrouped_by_value_keep_their_votes(shape, roughness, regrouped):
+    random = np.random.default_rng(3)
+    model, forests = sklearn_ensemble(random, n_trees=2, rows=400)
+    stack = make_stack(random, shape, roughness)
+    stack["b"][-1, -2:] = [-3e38, 3e38]
+    assert_equals_own_votes(model, forests, stack, 1024)
+    n_cells = int(stack.to_array().notnull().all("variable").sum())
+    assert [len(own.leaves) for own in regrouped] == [-(-n_cells // 256)]
+
+
+def test_regrouping_allows_for_categories_and_conditions(regrouped):
+    random = np.random.default_rng(4)
+    stack = make_stack(random, (90, 90), 0.5)
+    stack["c"] = stack["c"].round()
+    table = stack.to_dataframe()[NAMES].dropna()
+    sites = table.sample(600, random_state=0).assign(gear=random.choice(["net", "hook"], 600))
+    seen = sites["c"] % 2 + sites["a"] + (sites["gear"] == "net") > 1
+    model = hrf.EnsembleForest(3, 10, categorical=["c"], random_state=0).fit(sites, seen)
+    mapped = hrf.predict_map(model, stack, conditions={"gear": "average"})["probability"]
+    each = [model.predict_proba(table.assign(gear=gear))[:, 1] for gear in ("net", "hook")]
+    np.testing.assert_allclose(mapped.to_series().dropna(), np.mean(each, axis=0), atol=1e-7)
+    assert regrouped[0]
+
+
+@pytest.mark.parametrize(("roughness", "is_regrouped"), [(0, False), (0.3, True)])
+def test_only_rough_layers_are_regrouped(roughness, is_regrouped, monkeypatch):
+    random, calls, regroup = np.random.default_rng(5), [], regroup_kernel._regroup
+    monkeypatch.setattr(regroup_kernel, "_regroup", lambda *own: calls.append(1) or regroup(*own))
+    model, _ = sklearn_ensemble(random, n_trees=30, rows=3000)
+    hrf.predict_map(model, make_stack(random, (300, 300), roughness)).compute()
+    assert bool(calls) == is_regrouped
 
 
 def test_values_on_and_beside_thresholds_go_as_in_scikit_learn():

@@ -1,10 +1,11 @@
-"""Running a narrowed program on one leaf of 16 x 16 cells, as masks of 256 bits.
+"""Running a narrowed program on one leaf, as masks of 256 bits.
 
 `values` is the leaf's (covariate, cell) float32 array.
 """
 
 import numpy as np
 
+from habitatrf.forest.maps.region_kernel import CELLS
 from habitatrf.forest.simd import (
     add_bits_64,
     at_most_16,
@@ -16,9 +17,9 @@ from habitatrf.forest.simd import (
 from habitatrf.forest.trees import SPLIT, covariate_of, left_of, right_of
 from habitatrf.jit import inlined, kernel
 
-CELLS = 256
 TABLE_VALUES = 16 + CELLS + 16  # every 16th sorted value, all of them, and room to overrun
 TABLE_WORDS = 4 * (CELLS + 1)
+_SINGLE = np.packbits(np.eye(CELLS, dtype=bool), axis=1, bitorder="little").view("<u8")
 
 
 @kernel
@@ -40,16 +41,14 @@ def build_tables(
     values: np.ndarray, order: np.ndarray, ladder: np.ndarray, masks: np.ndarray
 ) -> None:
     """For each covariate, its sorted values and the mask of the first n cells for every n."""
-    single = np.zeros((CELLS, 4), np.uint64)
-    for cell in range(CELLS):
-        single[cell, cell >> 6] = np.uint64(1) << np.uint64(cell & 63)
-    for covariate in range(len(values)):
-        for rank in range(CELLS):
+    for rank in range(CELLS):
+        for covariate in range(len(values)):  # side by side, since each mask waits for the last
             cell = order[covariate, rank]
             ladder[covariate, 16 + rank] = values[covariate, cell]
             # Keeps the previous mask's bits, and adds this cell's.
             at = covariate * TABLE_WORDS + 4 * rank
-            select_256(single, 4 * cell, single, 4 * cell, masks, at, masks, at + 4)
+            select_256(_SINGLE, 4 * cell, _SINGLE, 4 * cell, masks, at, masks, at + 4)
+    for covariate in range(len(values)):
         for rung in range(16):
             ladder[covariate, rung] = ladder[covariate, 16 * rung + 31]
 

@@ -6,7 +6,15 @@ covariate's (lowest, highest) value in each block, and `blocks` has a bit for ea
 
 import numpy as np
 
-from habitatrf.forest.simd import add_bits_64, at_most_64, lowest_bit, make_step, threshold_of
+from habitatrf.forest.simd import (
+    add_bits_64,
+    at_most_64,
+    lowest_bit,
+    make_step,
+    prefetch,
+    threshold_of,
+    write_sides_64,
+)
 from habitatrf.forest.trees import (
     SPLIT,
     covariate_of,
@@ -28,8 +36,7 @@ def prune(
     thresholds: np.ndarray,
     codes: np.ndarray,
     start: int,
-    lowest: np.ndarray,
-    highest: np.ndarray,
+    ranges: np.ndarray,
     program: np.ndarray,
 ) -> tuple[int, int]:
     """Write a batch of trees from `start` on, without the subtrees that no value in range reaches.
@@ -45,8 +52,8 @@ def prune(
                 index = subtree_end(codes, index)
                 continue
         code, threshold = np.int64(codes[np.uint64(index)]), thresholds[np.uint64(index)]
-        goes_left = lowest[covariate_of(code)] <= threshold
-        goes_right = highest[covariate_of(code)] > threshold
+        goes_left = ranges[covariate_of(code), 0] <= threshold
+        goes_right = ranges[covariate_of(code), 1] > threshold
         reached[np.uint64(height)] = goes_right
         height += right_of(code) >> 1
         reached[np.uint64(height)] = goes_left
@@ -58,13 +65,27 @@ def prune(
 
 
 @inlined
-def batch_end(program: np.ndarray, start: int, stop: int) -> int:
+def batch_end(program: np.ndarray, start: int) -> int:
     """The end of the first tree that takes a batch to its size."""
     end, unfinished = start, 0
-    while end < stop and (unfinished or end < start + BATCH):
+    while end < len(program) and (unfinished or end < start + BATCH):
         unfinished = max(unfinished, 1) + further_splits(program[np.uint64(end)]) - 1
         end += 1
     return end
+
+
+@kernel
+def as_blocks(boxes: np.ndarray) -> tuple[np.ndarray, np.uint64]:
+    """The `ranges` and `blocks` of up to 64 (covariate, lowest or highest) boxes, some empty."""
+    ranges, blocks = np.zeros((boxes.shape[1], 2, 64), np.float32), np.uint64(0)
+    for block in range(len(boxes)):
+        has_cells = True
+        for covariate in range(len(ranges)):
+            lowest, highest = boxes[block, covariate, 0], boxes[block, covariate, 1]
+            ranges[covariate, 0, block], ranges[covariate, 1, block] = lowest, highest
+            has_cells &= lowest <= highest
+        blocks |= np.uint64(has_cells) << np.uint64(block)
+    return ranges, blocks
 
 
 @kernel
@@ -142,6 +163,10 @@ def _emit(
     lengths: np.ndarray,
 ) -> None:
     """From the roots down, give a split to the blocks that reach it and need both its sides."""
+    flat, width = programs.ravel(), programs.shape[1]
+    ends, sides = np.empty(64, np.uint64), np.empty(64, np.uint8)
+    for block in range(len(programs)):
+        ends[block] = block * width + lengths[block]
     for index in range(len(program)):
         step, at = program[index], 6 * index
         goes_left, goes_right = facts[np.uint64(at)], facts[np.uint64(at + 1)]
@@ -155,10 +180,12 @@ def _emit(
         needed = (
             reach & goes_left & goes_right & (left_mixed | right_mixed | left_sure ^ right_sure)
         )
+        write_sides_64(sides, 0, left_mixed, left_sure, right_mixed, right_sure)
         while needed:
             block = np.uint64(lowest_bit(needed))
             needed &= needed - _ONE
-            left = 2 * np.int64(left_mixed >> block & _ONE) + np.int64(left_sure >> block & _ONE)
-            right = 2 * np.int64(right_mixed >> block & _ONE) + np.int64(right_sure >> block & _ONE)
-            programs[block, np.uint64(lengths[block])] = step & ~_SIDES | left << 2 | right
-            lengths[block] += 1
+            end = ends[block]
+            flat[end], ends[block] = step & ~_SIDES | sides[block], end + _ONE
+            prefetch(flat, end + np.uint64(16))  # the processor follows fewer than 64 streams
+    for block in range(len(programs)):
+        lengths[block] = np.int64(ends[block]) - block * width

@@ -1,0 +1,1 @@
+"""Arranging a map's cells, and counting a forest's votes for them."""
