@@ -1,14 +1,13 @@
 """Survey records from several data sets, joined to the covariates of their cells."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 
 import geopandas as gpd
 import numpy as np
 import pandas as pd
-import xarray as xr
 
-from habitatrf.covariates.sampling import locate_points, values_at
+from habitatrf.covariates.sampling import locate_points
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, format_bounds
 from habitatrf.tables.columns import row_numbers, source_of
@@ -30,15 +29,15 @@ class DataSet:
 
 
 def join_covariates(
-    datasets: Sequence[DataSet], stack: xr.Dataset, covariates: Sequence[str]
+    datasets: Sequence[DataSet],
+    frame: Frame,
+    covariates_at: Callable[[np.ndarray, np.ndarray], Mapping[str, np.ndarray]],
 ) -> pd.DataFrame:
     """One row for each row read, with a `reason` that is empty if the row can be used."""
-    frame = Frame.of(stack)
     records = pd.concat([locate_records(dataset, frame) for dataset in datasets], ignore_index=True)
     cells = np.where(records["reason"] == "", records["cell"], -1)
-    values = values_at(stack[list(covariates)], *np.divmod(cells, frame.shape[1]))
-    for name in covariates:
-        records[name] = values[name].astype(np.float32)
+    for name, values in covariates_at(*np.divmod(cells, frame.shape[1])).items():
+        records[name] = values.astype(np.float32)
         records.loc[(records["reason"] == "") & records[name].isna(), "reason"] = f"no {name} there"
     return records
 

@@ -55,21 +55,39 @@ def sample(
     out: np.ndarray,
 ) -> None:
     """Values of a (level, y, x) window; NaN where the cell under the position has none."""
-    bottom, right = top + window.shape[1] - 1, left + window.shape[2] - 1
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
+    width = out.shape[1]
+    norths, wests = np.empty(width, np.int64), np.empty(width, np.int64)
+    downs, acrosses = np.empty(width), np.empty(width)
+    # Where the grids are aligned and there is one level, each pair of rows is interpolated once.
+    is_plain = bilinear and rows.shape[1] == len(columns) == levels.size == 1 and levels[0, 0] == 0
+    uppers, lowers, interpolated = np.empty(width), np.empty(width), -1
+    for i in range(len(out)):
+        _split(rows[i * (len(rows) > 1)], top, window.shape[1], norths, downs)
+        if i == 0 or len(columns) > 1:
+            _split(columns[i], left, window.shape[2], wests, acrosses)
+        if is_plain and norths[0] >= 0:
+            if interpolated != norths[0]:
+                interpolated = norths[0]
+                _between_columns(window[0, interpolated], wests, acrosses, uppers)
+                _between_columns(window[0, interpolated + 1], wests, acrosses, lowers)
+            down, missing = downs[0], 0
+            for j in range(width):
+                out[i, j] = value = uppers[j] + down * (lowers[j] - uppers[j])
+                missing += value != value
+            if not missing:
+                continue
+        for j in range(width):
+            if is_plain and norths[0] >= 0 and not np.isnan(out[i, j]):
+                continue
             level = _broadcast(levels, i, j)
-            row, column = _broadcast(rows, i, j), _broadcast(columns, i, j)
-            # The window has a margin of one cell. NaN positions fail these tests too.
-            if not (top <= row < bottom and left <= column < right and level >= 0):
+            if not (norths[j] >= 0 and wests[j] >= 0 and level >= 0):
                 out[i, j] = np.nan
                 continue
-            above, north, west = int(level), np.floor(row), np.floor(column)
-            deeper, down, across = level - above, row - north, column - west
-            place = np.uint64(int(north) - top), np.uint64(int(west) - left)
-            nw, ne, sw, se = _square(window, np.uint64(above), place[0], place[1])
+            above, north, west = int(level), np.uint64(norths[j]), np.uint64(wests[j])
+            deeper, down, across = level - above, downs[j], acrosses[j]
+            nw, ne, sw, se = _square(window, np.uint64(above), north, west)
             if deeper:
-                below = _square(window, np.uint64(above + 1), place[0], place[1])
+                below = _square(window, np.uint64(above + 1), north, west)
                 nw, ne = nw + deeper * (below[0] - nw), ne + deeper * (below[1] - ne)
                 sw, se = sw + deeper * (below[2] - sw), se + deeper * (below[3] - se)
             upper, lower = nw + across * (ne - nw), sw + across * (se - sw)
@@ -80,6 +98,50 @@ def sample(
                 if bilinear and not np.isnan(value):
                     value = _blend_known((nw, ne, sw, se), down, across)
             out[i, j] = value
+
+
+@kernel
+def _split(
+    positions: np.ndarray, first: int, size: int, cells: np.ndarray, fractions: np.ndarray
+) -> None:
+    """The window's cell before each position, or -1, and how far the position is past it."""
+    for j in range(len(positions)):
+        before = np.floor(positions[j])
+        # The window has a margin of one cell. NaN positions fail this test too.
+        cells[j] = int(before) - first if first <= positions[j] < first + size - 1 else -1
+        fractions[j] = positions[j] - before
+    for j in range(len(positions), len(cells)):
+        cells[j], fractions[j] = cells[0], fractions[0]
+
+
+@kernel
+def _between_columns(
+    row: np.ndarray, wests: np.ndarray, acrosses: np.ndarray, out: np.ndarray
+) -> None:
+    for j, west in enumerate(wests):
+        value = np.float64(row[west]) if west >= 0 else np.nan
+        out[j] = value + acrosses[j] * (row[west + 1] - value)
+
+
+@kernel
+def fractional_levels(depth: np.ndarray, depths: np.ndarray) -> np.ndarray:
+    """As `np.interp` from rising `depths` to their numbers, but NaN where `depth` is below 0."""
+    levels, slopes, level = np.empty(len(depth)), 1 / (depths[1:] - depths[:-1]), 0
+    for cell in range(len(depth)):
+        own = np.float64(depth[cell])
+        if not own >= 0:
+            levels[cell] = np.nan
+        elif len(depths) < 2 or own <= depths[0]:
+            levels[cell] = 0
+        elif own >= depths[-1]:
+            levels[cell] = len(slopes)
+        else:
+            while own >= depths[np.uint64(level + 1)]:
+                level += 1
+            while own < depths[np.uint64(level)]:
+                level -= 1
+            levels[cell] = slopes[np.uint64(level)] * (own - depths[np.uint64(level)]) + level
+    return levels
 
 
 @kernel

@@ -7,6 +7,7 @@ import dask.array as da
 import numpy as np
 import xarray as xr
 
+from habitatrf.covariates.resample_kernel import fractional_levels
 from habitatrf.covariates.resampler import Resampler
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
@@ -74,8 +75,8 @@ def require_depth_on(frame: Frame, depth: xr.DataArray) -> None:
 
 def levels_at(depth: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """Fractional level numbers; NaN on land."""
-    levels = np.interp(depth, depths, np.arange(len(depths))) if len(depths) else 0.0
-    return np.where(depth >= 0, levels, np.nan)
+    flat = np.require(depth, requirements=["C", "W"]).ravel()
+    return fractional_levels(flat, np.array(depths, float)).reshape(depth.shape)
 
 
 def _sea_floor(

@@ -116,6 +116,8 @@ def _reference(column: np.ndarray, levels: list[float] | None) -> _Range | np.nd
 def _compare_chunk(
     references: list[_Range | np.ndarray], domain: np.ndarray, *layers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    if not domain.any():
+        return np.full(domain.shape, np.nan, np.float32), np.zeros(domain.shape, np.uint16)
     # Above any score, so that the first covariate always takes a cell.
     similarity = np.where(domain > 0, np.float32(101), np.float32(np.nan)).ravel()
     responsible = np.ones(domain.size, np.uint16)

@@ -154,6 +154,8 @@ def _map_chunk(
         for left in range(0, domain.shape[1], REGION):
             window = np.s_[top : top + REGION, left : left + REGION]
             valid = np.ascontiguousarray(domain[window] > 0)
+            if not valid.any():
+                continue
             parts = {name: layer[window] for name, layer in zip(names, layers, strict=True)}
             for part in parts.values():
                 valid &= np.isfinite(part)

@@ -31,7 +31,7 @@ def fingerprint(*arrays: np.ndarray) -> str:
 def join_at_dates(run: Run, datasets: Sequence[DataSet], days: np.ndarray) -> pd.DataFrame:
     """As `join_covariates`. The stack holds the map's period, so the series are read again."""
     covariates = run.study.covariates
-    records = join_covariates(datasets, run.stack(), list(covariates))
+    records = join_covariates(datasets, run.frame, run.covariates_at)
     if not any(own.match for own in covariates.values()):
         return records
     lacking = {name: f"no {name} there" for name in covariates}

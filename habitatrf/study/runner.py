@@ -261,7 +261,7 @@ class Runner:
         try:
             if stage.wanted():
                 earlier = [other.key for other in self._earlier(stage, stage.needs)]
-                stage.key = self.run.fingerprint(stage.name, earlier, stage.settings())
+                stage.key = self.run.fingerprint(stage.since, stage.name, earlier, stage.settings())
         except InputError:
             if stage in self.asked:
                 raise

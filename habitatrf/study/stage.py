@@ -8,11 +8,13 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
+import numpy as np
 import xarray as xr
 from pydantic import BaseModel
 
-from habitatrf import __version__
+from habitatrf.covariates.confining import occupied_chunks, only_in
 from habitatrf.covariates.observations import DataSet
+from habitatrf.covariates.sampling import values_at
 from habitatrf.covariates.structures import MergedStructures
 from habitatrf.errors import Messages
 from habitatrf.frame import Frame
@@ -20,11 +22,12 @@ from habitatrf.io.files import expand
 from habitatrf.io.moving import remove
 from habitatrf.io.store.checksums import Checksums
 from habitatrf.io.store.layer_store import LayerStore
-from habitatrf.io.store.stack import open_stack
+from habitatrf.io.store.stack import DOMAIN, open_stack
 from habitatrf.models.kinds import load_model
 from habitatrf.models.protocol import HabitatModel
 from habitatrf.report.page import Chapter
 from habitatrf.report.summary import Figures, Summary
+from habitatrf.study.layers import build_layers
 from habitatrf.study.settings.study_file import Study
 
 WORK, STACK, MODEL, SPECIES = ".work", "stack.zarr", "model", "species"
@@ -87,6 +90,29 @@ class Run:
     def stack(self) -> xr.Dataset:
         return open_stack((self.whole or self).folder / STACK)
 
+    def stack_to_map(self) -> xr.Dataset:
+        """The stack, with nothing read in the chunks that hold no cell of the domain."""
+        stack = self.stack()
+        occupied = self.once("occupied chunks", lambda: occupied_chunks(stack[DOMAIN].data))
+        return stack.assign({name: only_in(occupied, layer) for name, layer in stack.items()})
+
+    def unstored_layers(self) -> dict[str, xr.DataArray]:
+        """The covariates on the whole frame, lazily, from their sources."""
+        covariates = self.study.covariates
+        merging = any(covariate.structures for covariate in covariates.values())
+        structures = self.structures.structures if merging else None
+        return dict(self.once("layers", lambda: build_layers(self.frame, covariates, structures)))
+
+    def covariates_at(self, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
+        """NaN where the row is -1. What a cropped stack lacks is computed."""
+        stack, names = self.stack(), list(self.study.covariates)
+        values = values_at(stack[names + [DOMAIN] * self.study.domain.crop_stack], rows, columns)
+        if np.any(outside := values.pop(DOMAIN, 1) == 0):
+            layers = xr.Dataset(self.unstored_layers())
+            for name, own in values_at(layers, rows[outside], columns[outside]).items():
+                values[name][outside] = own
+        return values
+
     def model(self) -> HabitatModel:
         return load_model(self.folder / MODEL)
 
@@ -109,9 +135,9 @@ class Run:
         path = (self.whole or self).work / "checksums.json"
         return self.once("checksums", lambda: Checksums(path))
 
-    def fingerprint(self, *parts: Any) -> str:
+    def fingerprint(self, version: str, *parts: Any) -> str:
         """A name that changes with the settings given, and with the content of their files."""
-        text = json.dumps([__version__, self._plain(parts)])
+        text = json.dumps([version, self._plain(parts)])
         return hashlib.sha256(text.encode()).hexdigest()[:24]
 
     def _plain(self, value: Any) -> Any:
@@ -136,6 +162,7 @@ class Stage(ABC):
     uses: ClassVar[tuple[str, ...]] = ()  # run first too, but `settings` says what matters of them
     outputs: ClassVar[tuple[str, ...]]  # the files and folders it may write
     shared: ClassVar[bool] = False  # done once, however many species there are
+    since: ClassVar[str] = "0.2.0"  # the last version in which the same study gave another result
     key = ""  # the fingerprint of all that it depends on
     summary: Summary  # once it is done; a subclass states its type, by which it is read back
 

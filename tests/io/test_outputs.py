@@ -11,6 +11,7 @@ import shapely
 import xarray as xr
 
 import habitatrf as hrf
+from habitatrf.io.raster import cog
 
 FRAME = hrf.Frame.from_bounds((-90, 27, -89, 27.5), "3s", crs="EPSG:4269", chunks=500)
 
@@ -30,6 +31,50 @@ def test_a_geotiff_holds_the_values_grid_and_overviews(probability, tmp_path):
     with rasterio.open(tmp_path / "map.tif", overview_level=1) as overview:
         assert np.nanmean(overview.read(1)) == pytest.approx(0.5, abs=0.01)
     assert [path.name for path in tmp_path.iterdir()] == ["map.tif"]
+
+
+@pytest.mark.parametrize(
+    ("shape", "dtype", "is_big"),
+    [
+        ((2, 2), "float64", False),
+        ((513, 1025), "int16", True),
+        ((4101, 30), "float32", False),
+        ((7, 16500), "float32", True),
+    ],
+)
+def test_every_overview_is_the_halving_of_the_last(shape, dtype, is_big, tmp_path, monkeypatch):
+    monkeypatch.setattr(cog, "_CLASSIC_LIMIT", 0 if is_big else 2**32)
+    random, path = np.random.default_rng(0), tmp_path / "map.tif"
+    values = random.integers(1, 99, shape).astype(dtype)
+    if dtype != "int16":
+        values[random.random(shape) < 0.3] = np.nan
+    frame = hrf.Frame.from_bounds((0, 0, shape[1], shape[0]), 1, crs=32616)
+    hrf.write_geotiff(frame.wrap(values).chunk(700), path)
+    assert path.read_bytes()[2] == 42 + is_big
+    level = -1
+    while True:
+        with rasterio.open(path, **({"overview_level": level} if level >= 0 else {})) as file:
+            np.testing.assert_allclose(file.read(1), values, rtol=1e-6)
+            assert file.bounds == pytest.approx(frame.bounds)
+            if max(values.shape) <= 512:
+                assert not file.overviews(1)
+                break
+        squares = xr.DataArray(values).coarsen(dim_0=2, dim_1=2, boundary="pad")
+        values, level = values[::2, ::2] if dtype == "int16" else squares.mean().values, level + 1
+
+
+def test_gdals_own_validator_accepts_the_layout(probability, tmp_path):
+    validate = ["/usr/bin/python3", "-m", "osgeo_utils.samples.validate_cloud_optimized_geotiff"]
+    if not shutil.which(validate[0]) or b"Usage" not in b"".join(_output(validate)):
+        pytest.skip("GDAL's Python tools are not installed")
+    hrf.write_geotiff(probability, tmp_path / "map.tif")
+    said, _ = _output([*validate, "--full-check=yes", tmp_path / "map.tif"])
+    assert b"is a valid cloud optimized" in said and b"warnings" not in said
+
+
+def _output(command):
+    done = subprocess.run(command, capture_output=True)
+    return done.stdout, done.stderr
 
 
 def test_a_window_or_a_flipped_layer_lands_in_its_place(probability, tmp_path):

@@ -1,29 +1,23 @@
 """Maps as Cloud-Optimized GeoTIFFs, written and read a chunk at a time."""
 
-import errno
-import shutil
-import zlib
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import rasterio
-import rasterio.shutil
 import xarray as xr
-from rasterio._err import CPLE_BaseError
 from rasterio.errors import RasterioError
 from rasterio.windows import Window
 
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame, parse_crs
 from habitatrf.io.files import PathLike, existing, replacing, scratch_beside
+from habitatrf.io.raster.cog import BLOCK, TILE, Spool, encode_block
 from habitatrf.io.raster.legend import Legend, write_sidecars
 from habitatrf.part_cells import PART_CELLS
-from habitatrf.progress import progress_bar
-from habitatrf.tasks import Job, local_workers, run_jobs
+from habitatrf.tasks import Job, run_jobs
 
-_BLOCK = 512
 _GDAL_CACHE_BYTES = 64 << 20  # GDAL's default is a twentieth of the machine's memory
 
 
@@ -42,25 +36,29 @@ def write_geotiff(layer: xr.DataArray, path: PathLike) -> None:
     """
     path = Path(path).expanduser().absolute()
     layer = _north_up(layer)
-    legend = Legend.of(layer)
+    legend, data, fill = Legend.of(layer), layer.data, layer.rio.nodata
+    nodata = np.nan if layer.dtype.kind == "f" else fill
+    template, blank = _template(layer, nodata, legend), np.array(nodata or 0, layer.dtype)
+    blocks = list(np.ndindex(data.numblocks))
+    jobs = [Job(partial(encode_block, blank, fill), [(data.name, *block)]) for block in blocks]
     try:
         with (
-            rasterio.Env(GDAL_CACHEMAX=_GDAL_CACHE_BYTES, GDAL_NUM_THREADS=local_workers()),
             replacing(path) as finished,
             scratch_beside(path) as scratch,
+            scratch.open("w+b") as file,
         ):
-            scratch.mkdir()
-            checksums = _write_tiles(layer, legend, scratch / "tiles.tif", f"Writing {path.name}")
-            with progress_bar(f"Compressing {path.name}", None):
-                _copy_as_cog(scratch / "tiles.tif", scratch / "cog.tif", layer.dtype)
-                _verify(scratch / "cog.tif", checksums)
-            (scratch / "cog.tif").rename(finished)
+            spool = Spool(file, layer.shape, blank)
+            run_jobs(
+                jobs,
+                [data],
+                lambda job, encoded: spool.add(0, *blocks[job], encoded),
+                description=f"Writing {path.name}",
+            )
+            spool.write(template, finished)
             write_sidecars(path, legend)
-    except (RasterioError, CPLE_BaseError) as error:
-        full = shutil.disk_usage(path.parent).free < layer.nbytes
-        raise OSError(
-            errno.ENOSPC if full else errno.EIO, f"cannot write ({error})", str(path)
-        ) from None
+    except OSError as error:
+        error.filename = error.filename or str(path)
+        raise
 
 
 def with_sidecars(name: str) -> tuple[str, ...]:
@@ -132,85 +130,35 @@ def _north_up(layer: xr.DataArray) -> xr.DataArray:
     layer = layer.transpose("y", "x")
     if layer.dtype == bool:
         layer = layer.astype(np.uint8)
-    return layer if layer.chunks else layer.chunk(2 * _BLOCK)
+    return layer.chunk(BLOCK)
 
 
-def _write_tiles(
-    layer: xr.DataArray, legend: Legend | None, path: Path, description: str
-) -> dict[Window, int]:
-    frame, data = Frame.of(layer), layer.data
-    nodata = np.nan if layer.dtype.kind == "f" else layer.rio.nodata
-    tops, lefts = (np.cumsum((0, *sizes)).tolist() for sizes in data.chunks)
-    blocks, checksums = list(np.ndindex(data.numblocks)), {}
-    with rasterio.open(
-        path,
-        "w",
-        driver="GTiff",
-        height=frame.shape[0],
-        width=frame.shape[1],
-        count=1,
-        dtype=layer.dtype,
-        crs=frame.crs.to_wkt(),
-        transform=frame.transform,
-        nodata=nodata,
-        tiled=True,
-        blockxsize=_BLOCK,
-        blockysize=_BLOCK,
-        sparse_ok=True,
-        bigtiff="IF_SAFER",
-    ) as file:
-        file.descriptions = (str(layer.name or "value"),)
-        file.units = (str(layer.attrs.get("units", "")),)
-        if frame.part_cells:
-            file.update_tags(**{PART_CELLS: frame.part_cells})
-        if legend:
-            file.write_colormap(1, legend.colour_table())
-            file.update_tags(1, **{f"CLASS_{code}": name for code, name in legend.names.items()})
-        fill = nodata if layer.dtype.kind != "f" else layer.rio.nodata
-
-        def write(number: int, values: np.ndarray) -> None:
-            down, across = blocks[number]
-            window = Window(lefts[across], tops[down], values.shape[1], values.shape[0])
-            file.write(values, 1, window=window)
-            checksums[window] = zlib.crc32(values.data)
-
-        jobs = [
-            Job(partial(_storable, layer.dtype, fill), [(data.name, *block)]) for block in blocks
-        ]
-        run_jobs(jobs, [data], write, description=description)
-    return checksums
-
-
-def _storable(dtype: np.dtype, fill: Any, values: np.ndarray) -> np.ndarray:
-    """Contiguous, and with one bit pattern for every missing value."""
-    values = np.ascontiguousarray(values, dtype)
-    if dtype.kind != "f":
-        return values
-    return np.where(
-        np.isnan(values) | (values == (np.nan if fill is None else fill)),
-        dtype.type(np.nan),
-        values,
-    )
-
-
-def _copy_as_cog(source: Path, target: Path, dtype: np.dtype) -> None:
-    continuous = dtype.kind == "f"
-    rasterio.shutil.copy(
-        source,
-        target,
-        driver="COG",
-        blocksize=_BLOCK,
-        compress="DEFLATE",
-        level=1,
-        predictor="NO",
-        overview_resampling="AVERAGE" if continuous else "NEAREST",
-        bigtiff="IF_SAFER",
-    )
-
-
-def _verify(path: Path, checksums: dict[Window, int]) -> None:
-    """GDAL can lose a block to a full disk without raising, so read everything back."""
-    with rasterio.open(path) as file:
-        for window, checksum in checksums.items():
-            if zlib.crc32(file.read(1, window=window)) != checksum:
-                raise RasterioError("what was read back differs from what was written")
+def _template(layer: xr.DataArray, nodata: Any, legend: Legend | None) -> bytes:
+    """A GeoTIFF of one empty cell, with the map's tags."""
+    frame = Frame.of(layer)
+    with rasterio.MemoryFile() as memory:
+        with memory.open(
+            driver="GTiff",
+            height=1,
+            width=1,
+            count=1,
+            dtype=layer.dtype,
+            crs=frame.crs.to_wkt(),
+            transform=frame.transform,
+            nodata=nodata,
+            tiled=True,
+            blockxsize=TILE,
+            blockysize=TILE,
+            compress="DEFLATE",
+            endianness="LITTLE",
+            sparse_ok=True,
+        ) as file:
+            file.descriptions = (str(layer.name or "value"),)
+            file.units = (str(layer.attrs.get("units", "")),)
+            if frame.part_cells:
+                file.update_tags(**{PART_CELLS: frame.part_cells})
+            if legend:
+                file.write_colormap(1, legend.colour_table())
+                names = {f"CLASS_{code}": name for code, name in legend.names.items()}
+                file.update_tags(1, **names)
+        return bytes(memory.getbuffer())

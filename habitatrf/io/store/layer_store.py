@@ -2,6 +2,7 @@
 
 Each layer is a Zarr array in a folder named by its key. A journal beside its chunks lists those
 that are written. When the last one is, it gives way to a summary in the attributes and an overview.
+Chunks are read and written here: through Zarr, all threads would share its one event loop.
 """
 
 import base64
@@ -11,7 +12,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import dask.array as da
 import google_crc32c
@@ -22,6 +23,7 @@ from numcodecs import Blosc
 from zarr.codecs import BloscCodec, Crc32cCodec
 
 from habitatrf.errors import InputError
+from habitatrf.io.files import PARTIAL
 from habitatrf.io.moving import remove
 from habitatrf.io.store.arrays import write_arrays
 from habitatrf.tasks import Job, run_jobs
@@ -29,6 +31,12 @@ from habitatrf.tasks import Job, run_jobs
 _JOURNAL, OVERVIEW = "journal.jsonl", "overview.npz"
 _OVERVIEW_SIDE = 800
 _CRC_OF_INTACT = 0x48674BC7  # of any bytes that end in their own CRC-32C
+_BLOSC = Blosc("lz4", 5, Blosc.SHUFFLE)  # as the arrays declare
+
+
+class _Grid(NamedTuple):
+    chunks: tuple[int, ...]
+    step: int  # of the overview
 
 
 @dataclass(frozen=True)
@@ -40,26 +48,30 @@ class LayerStore:
         layers: Mapping[str, xr.DataArray],
         *,
         description: str,
-        unfilled: Mapping[str, xr.DataArray] | None = None,
+        filled: Mapping[str, xr.DataArray] | None = None,
     ) -> None:
         """Write the chunks that are missing. Layers must be (y, x), in equal, regular chunks.
 
-        `unfilled` holds layers as they were before their gaps were filled, to count those cells.
+        `filled` marks the cells of some layers that were gaps, to count them.
         """
         unfinished = {key: layer for key, layer in layers.items() if not self._is_whole(key)}
-        before = {key: layer for key, layer in (unfilled or {}).items() if key in unfinished}
+        marks = {key: layer for key, layer in (filled or {}).items() if key in unfinished}
         done = {key: self._start(key, layer) for key, layer in unfinished.items()}
-        blocks = np.ndindex(next(iter(layers.values())).data.numblocks)
+        first = next(iter(layers.values())).data
+        blocks, grid = (
+            np.ndindex(first.numblocks),
+            _Grid(first.chunksize, _overview_step(first.shape)),
+        )
         missing = [
             (block, [key for key in unfinished if block not in done[key]]) for block in blocks
         ]
         missing = [(block, keys) for block, keys in missing if keys]
 
         def chunks_of(key: str, block: tuple[int, ...]) -> list[Any]:
-            return [(own[key].data.name, *block) for own in (unfinished, before) if key in own]
+            return [(own[key].data.name, *block) for own in (unfinished, marks) if key in own]
 
         # One job a block, so that layers that are made from each other need not wait in memory.
-        write = partial(_write_block, self.folder.absolute())
+        write = partial(_write_block, self.folder.absolute(), grid)
         jobs = [
             Job(partial(write, keys, block), [[chunks_of(key, block) for key in keys]])
             for block, keys in missing
@@ -72,7 +84,7 @@ class LayerStore:
                 with (self.folder / key / _JOURNAL).open("a") as journal:
                     journal.write("\n" + json.dumps([block, tally]))
 
-        sources = [layer.data for layer in (*unfinished.values(), *before.values())]
+        sources = [layer.data for layer in (*unfinished.values(), *marks.values())]
         run_jobs(jobs, sources, record, description=description)
         for key in unfinished:
             self._finish(key, done[key])
@@ -122,7 +134,7 @@ class LayerStore:
                 attributes={**layer.attrs, "coordinates": "spatial_ref", "key": key},
             )
             return {}
-        for litter in path.rglob("*.partial"):
+        for litter in path.rglob(f"*{PARTIAL}"):
             litter.unlink(missing_ok=True)
         for line in (path / _JOURNAL).read_text().splitlines():
             try:
@@ -180,14 +192,13 @@ def count_intact_chunks(path: Path) -> int:
 def _read_chunk(
     path: Path, shape: tuple[int, ...], dtype: np.dtype, block_info: Any = None
 ) -> np.ndarray:
-    """Twice as fast as through Zarr, whose single event loop all threads would share."""
     place, (rows, columns) = (block_info[None][key] for key in ("chunk-location", "chunk-shape"))
     stored = path.joinpath("c", *map(str, place)).read_bytes()
     packed, values = memoryview(stored)[:-4], np.empty(shape, dtype.newbyteorder("<"))
     is_intact = google_crc32c.value(stored) == _CRC_OF_INTACT
     if not is_intact or int.from_bytes(packed[4:8], "little") != values.nbytes:
         raise InputError(f"{path} is damaged at chunk {place}. Delete it and make it again.")
-    Blosc().decode(packed, values)
+    _BLOSC.decode(packed, values)
     return np.ascontiguousarray(values[:rows, :columns])
 
 
@@ -196,26 +207,38 @@ def _overview_step(shape: tuple[int, ...]) -> int:
 
 
 def _write_block(
-    folder: Path, keys: list[str], block: tuple[int, ...], chunks: list[list[np.ndarray]]
+    folder: Path,
+    grid: _Grid,
+    keys: list[str],
+    block: tuple[int, ...],
+    chunks: list[list[np.ndarray]],
 ) -> list[Any]:
-    return [_write_chunk(folder / key, block, *own) for key, own in zip(keys, chunks, strict=True)]
+    return [
+        _write_chunk(folder / key, grid, block, *own) for key, own in zip(keys, chunks, strict=True)
+    ]
 
 
 def _write_chunk(
-    path: Path, block: tuple[int, ...], values: np.ndarray, unfilled: np.ndarray | None = None
+    path: Path, grid: _Grid, block: tuple[int, ...], values: np.ndarray, filled: Any = False
 ) -> list[Any]:
     """Write a chunk. Return its valid and filled cells, its range and its part of the overview."""
-    array = zarr.open_array(path, mode="r+")
-    array.with_config({"write_empty_chunks": True}).blocks[block] = values
-    valid = np.count_nonzero(~np.isnan(values) if values.dtype.kind == "f" else values)
-    filled = 0 if unfilled is None else valid - np.count_nonzero(~np.isnan(unfilled))
+    is_real = values.dtype.kind == "f"
+    whole = values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    if values.shape != grid.chunks:
+        whole = np.full(grid.chunks, np.nan if is_real else 0, values.dtype)
+        whole[: len(values), : values.shape[1]] = values
+    packed, target = _BLOSC.encode(whole), path.joinpath("c", *map(str, block))
+    target.parent.mkdir(parents=True, exist_ok=True)
+    with (temporary := target.with_suffix(f".{uuid.uuid4().hex}{PARTIAL}")).open("wb") as file:
+        file.writelines([packed, google_crc32c.value(packed).to_bytes(4, "little")])
+    temporary.replace(target)
+    valid = np.count_nonzero(values == values if is_real else values)
     extremes = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
-    step = _overview_step(array.shape)
-    top, left = (-place * size % step for place, size in zip(block, array.chunks, strict=True))
-    thinned = values[top::step, left::step].astype("<f4")
+    top, left = (-place * size % grid.step for place, size in zip(block, grid.chunks, strict=True))
+    thinned = values[top :: grid.step, left :: grid.step].astype("<f4")
     return [
         int(valid),
-        int(filled),
+        int(np.count_nonzero(filled)),
         *extremes,
         [*thinned.shape, base64.b64encode(thinned.tobytes()).decode()],
     ]

@@ -53,6 +53,8 @@ class Domain(Section):
     """Such as { depth = [10, 160], shore = [1, inf] }, both ends included."""
     table: GridSource | None = None
     """Predict only in the cells that this grid lists; by default, the frame's table."""
+    crop_stack: bool = False
+    """Build and store the layers only within the domain. Maps and tables stay the same."""
 
     @model_validator(mode="after")
     def _rising_ranges(self) -> Self:

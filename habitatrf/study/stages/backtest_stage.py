@@ -84,8 +84,10 @@ class BacktestStage(Stage):
         return [f"Samples for the backtest: {len(table):,}"]
 
     def execute(self) -> BacktestSummary:
-        layers = self.run.stack()[list(self.study.covariates)]
         settings, study = self._with_samples(), self.study
+        layers = self.run.stack()[list(study.covariates)]
+        if study.domain.crop_stack:  # samples outside the domain count too
+            layers = layers.assign(self.run.unstored_layers())
         return run_backtest(settings, study.seed, self.run.folder, layers, study.categorical)
 
     def chapters(self) -> list[Chapter]:

@@ -74,7 +74,7 @@ class ExtrapolationStage(Stage):
 
     def execute(self) -> Summary:
         maps = extrapolation_layers(
-            self.run.model(), self.run.folder, self.run.stack(), self.study.conditions
+            self.run.model(), self.run.folder, self.run.stack_to_map(), self.study.conditions
         )
         write_extrapolation(self.store(), maps, self.run.folder)
         return Summary()
@@ -126,7 +126,7 @@ class ApplicabilityStage(Stage):
         mapped = applicability_map(
             model,
             read_training(run.folder, model),
-            run.stack(),
+            run.stack_to_map(),
             importance=pd.DataFrame(weights.items(), columns=["covariate", "importance"]),
             conditions=self.study.conditions,
         )

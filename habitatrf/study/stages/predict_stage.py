@@ -49,7 +49,7 @@ class PredictStage(Stage):
     def execute(self) -> MapSummary:
         folder, frame, store = self.run.folder, self.run.frame, self.store()
         fit = self.run.summary(FitSummary)
-        warn_of_unseen(self.run.model(), self.run.stack(), fit.conditions)
+        warn_of_unseen(self.run.model(), self.run.stack_to_map(), fit.conditions)
         if not self._carried:
             self._predict_in_company()
         mapped = store.summary(fit.quantity)["valid_cells"]
@@ -72,7 +72,11 @@ class PredictStage(Stage):
 
     def _predict_in_company(self) -> None:
         """Map the species in one reading of the stack: all of them, unless memory forbids."""
-        pending, stack, layers = self.run.pending, self.run.stack(), dict[str, xr.DataArray]()
+        pending, stack, layers = (
+            self.run.pending,
+            self.run.stack_to_map(),
+            dict[str, xr.DataArray](),
+        )
         waiting = [own for own in pending if isinstance(own, PredictStage) and not own._carried]
         company = waiting[: species_at_once([own.run for own in waiting])]
         for run in (own.run for own in company):

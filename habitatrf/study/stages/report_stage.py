@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any, ClassVar
 
+from habitatrf import __version__
 from habitatrf.io.tabular.table_files import write_table
 from habitatrf.report.answer import answer
 from habitatrf.report.atlas.catalogue import Catalogue
@@ -42,6 +43,7 @@ _CHAPTERS = (
 
 class ReportStage(Stage):
     name = "report"
+    since = __version__  # the page states it
     needs: ClassVar[tuple[str, ...]] = ("strata", "polygons", "layers", *_CHAPTERS)
     outputs = (REPORT, COMPARED, PROJECT, FEATURES, WORKBOOK)
 

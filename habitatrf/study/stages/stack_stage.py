@@ -3,22 +3,28 @@
 from typing import Any
 
 import dask.array as da
+import numpy as np
 
+from habitatrf.covariates.confining import occupied_chunks, only_in
 from habitatrf.errors import InputError, listing, note
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN, assemble_stack, dismantle_stack
 from habitatrf.report.chapters.stack_chapter import LayerSummary, StackSummary
 from habitatrf.report.page import Chapter
-from habitatrf.study.layers import build_domain, build_layer, build_layers
+from habitatrf.study.layers import build_domain, build_layer
 from habitatrf.study.settings.covariate_settings import Covariate
 from habitatrf.study.stage import STACK, Run, Stage
+
+_NO_DOMAIN = "The domain holds no cell of the frame. Check within, outside and ranges."
+_FLAGS = np.empty((0, 0), bool)
 
 
 def layer_settings(run: Run, name: str) -> list[Any]:
     """What decides one layer's values. Chunks do not."""
     study = run.study
     if name == DOMAIN:
-        return [study.domain, *(layer_settings(run, used) for used in study.domain.ranges)]
+        domain = study.domain.model_dump(exclude={"crop_stack"})
+        return [domain, *(layer_settings(run, used) for used in study.domain.ranges)]
     covariate = study.covariates[name]
     depth = layer_settings(run, covariate.depth) if covariate.needs_depth else None
     structures = study.structures if covariate.structures else None
@@ -37,6 +43,11 @@ def _meaning(covariate: Covariate) -> str:
     return "At the sea floor." * bool(covariate.ocean)
 
 
+def _filled(before: np.ndarray, after: np.ndarray, domain: np.ndarray) -> np.ndarray:
+    """Within the domain, so that no other filled cell is counted."""
+    return (before != before) & (after == after) & (domain > 0)
+
+
 class StackStage(Stage):
     name = "stack"
     shared = True
@@ -48,22 +59,17 @@ class StackStage(Stage):
 
     def prepare(self) -> list[str]:
         frame, covariates = self.run.frame, self.study.covariates
-        merging = any(covariate.structures for covariate in covariates.values())
-        structures = self.run.structures.structures if merging else None
-        self.layers = build_layers(frame, covariates, structures)
+        self.layers = self.run.unstored_layers()
         bands = self.study.strata.depth
         depths = [own.depth for own in covariates.values() if own.needs_depth]
         for name in [*depths, *([bands.covariate] if bands else [])]:
             self.layers[name].attrs["units"] = self.layers[name].attrs.get("units") or "m"
-        self.layers[DOMAIN] = domain = build_domain(frame, self.study.domain, self.layers)
-        self.unfilled = {}  # within the domain, so that no other filled cell is counted
-        for name, covariate in covariates.items():
-            if covariate.fill_gaps:
-                bare = covariate.model_copy(update={"fill_gaps": 0})
-                layer = build_layer(frame, name, bare, self.layers)
-                self.unfilled[name] = layer.copy(
-                    data=da.where(domain.data, layer.data, self.layers[name].data)
-                )
+        self.layers[DOMAIN] = build_domain(frame, self.study.domain, self.layers)
+        self.unfilled = {
+            name: build_layer(frame, name, own.model_copy(update={"fill_gaps": 0}), self.layers)
+            for name, own in covariates.items()
+            if own.fill_gaps
+        }
         return [repr(frame), f"Covariates: {', '.join(covariates)}"]
 
     def execute(self) -> StackSummary:
@@ -72,11 +78,7 @@ class StackStage(Stage):
         for earlier in (assembly, self.run.work / "outdated" / STACK):
             dismantle_stack(earlier, store)
         store.discard_all_but(set(keys.values()))
-        store.write(
-            {keys[name]: layer for name, layer in self.layers.items()},
-            unfilled={keys[name]: layer for name, layer in self.unfilled.items()},
-            description="Building the stack",
-        )
+        self._write(store, keys)
         layers = {name: LayerSummary.of(store.summary(key)) for name, key in keys.items()}
         self._check(layers)
         assemble_stack(store, keys, self.run.frame, assembly)
@@ -88,18 +90,46 @@ class StackStage(Stage):
         meanings = {name: _meaning(own) for name, own in self.study.covariates.items()}
         return [self.summary.chapter(self.run.folder / STACK, self.study.categorical, meanings)]
 
+    def _write(self, store: LayerStore, keys: dict[str, str]) -> None:
+        layers, domain = dict(self.layers), self.layers[DOMAIN].data
+        if is_cropped := self.study.domain.crop_stack:
+            store.write({keys[DOMAIN]: layers.pop(DOMAIN)}, description="Building the domain")
+            domain = store.open(keys[DOMAIN])
+        filled = {
+            name: layer.copy(
+                data=da.map_blocks(_filled, layer.data, layers[name].data, domain, meta=_FLAGS)
+            )
+            for name, layer in self.unfilled.items()
+        }
+        if is_cropped:
+            occupied = occupied_chunks(domain)
+            layers = {name: only_in(occupied, own, domain) for name, own in layers.items()}
+            filled = {name: only_in(occupied, own) for name, own in filled.items()}
+        store.write(
+            {keys[name]: layer for name, layer in layers.items()},
+            filled={keys[name]: marks for name, marks in filled.items()},
+            description="Building the stack",
+        )
+
     def _keys(self) -> dict[str, str]:
         # A layer keeps its count of filled cells, which depends on the domain.
         domain = layer_settings(self.run, DOMAIN)
+        cropped = [domain, "cropped"] * self.study.domain.crop_stack
         filled = [name for name, own in self.study.covariates.items() if own.fill_gaps]
         return {
             name: self.run.fingerprint(
-                self.study.frame, layer_settings(self.run, name), *domain * (name in filled)
+                self.since,
+                self.study.frame,
+                layer_settings(self.run, name),
+                *domain * (name in filled),
+                *cropped,
             )
             for name in (*self.study.covariates, DOMAIN)
         }
 
     def _check(self, layers: dict[str, LayerSummary]) -> None:
+        if self.study.domain.crop_stack and not layers[DOMAIN].valid_cells:
+            raise InputError(_NO_DOMAIN)
         for name, (lowest, highest) in self.study.domain.ranges.items():
             least, most = layers[name].actual_range or (lowest, highest)
             if most < lowest or least > highest:
@@ -110,11 +140,12 @@ class StackStage(Stage):
                 )
         for name, covariate in self.study.covariates.items():
             if not layers[name].valid_cells:
+                where = "domain" if self.study.domain.crop_stack else "frame"
                 advice = (
                     f"that {covariate.depth} is positive down" if covariate.ocean else "its file"
                 )
                 raise InputError(
-                    f"covariates.{name} has no value anywhere in the frame. Check {advice}."
+                    f"covariates.{name} has no value anywhere in the {where}. Check {advice}."
                 )
             if filled := layers[name].filled_cells:
                 note(
@@ -128,7 +159,4 @@ class StackStage(Stage):
                 if self.study.covariates[name].raster
                 and min(layers[name].actual_range or [0]) < 0 <= lowest
             ]
-            raise InputError(
-                "The domain holds no cell of the frame. Check within, outside and ranges."
-                + "".join(signs)
-            )
+            raise InputError(_NO_DOMAIN + "".join(signs))

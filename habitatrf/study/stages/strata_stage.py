@@ -88,7 +88,7 @@ class CutoffsStage(Stage):
 
     def _scored_sites(self) -> tuple[pd.DataFrame, Rows]:
         names, model = list(self.study.covariates), self.run.model()
-        records = join_covariates([self.sites], self.run.stack(), names)
+        records = join_covariates([self.sites], self.run.frame, self.run.covariates_at)
         rows = Rows.of(records)
         warn_of_dropped("Counts for the cutoffs", rows, SITES)
         sites = records[records["reason"] == ""]
@@ -172,12 +172,13 @@ class StrataStage(Stage):
     def execute(self) -> StrataSummary:
         folder, bands, (classes, plan) = self.run.folder, self.study.strata.depth, self._classes()
         write_geotiff(classes, folder / "classes.tif")
-        if self.run.parts:  # shared classes cost more to work out again than to read
-            classes = open_geotiff(folder / "classes.tif", chunks=self.run.frame.chunks)
+        # They cost more to work out again than to read.
+        stored = open_geotiff(folder / "classes.tif", chunks=self.run.frame.chunks)
+        classes = stored.assign_attrs(classes.attrs)
         strata = stratify(
             classes,
             regions=self.regions,
-            depth=self.run.stack()[bands.covariate] if bands else None,
+            depth=self.run.stack_to_map()[bands.covariate] if bands else None,
             breaks=bands.breaks if bands else None,
             plan=plan,
             sites=None if plan is None else self._sites(plan),

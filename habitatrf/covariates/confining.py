@@ -1,0 +1,41 @@
+"""Layers that are neither computed nor read where the domain has no cell."""
+
+import uuid
+from functools import partial
+
+import dask.array as da
+import numpy as np
+import xarray as xr
+from dask.highlevelgraph import HighLevelGraph
+
+from habitatrf.tasks import Job, run_jobs
+
+
+def occupied_chunks(domain: da.Array) -> np.ndarray:
+    """Whether each chunk holds a cell of the domain."""
+    blocks, occupied = list(np.ndindex(domain.numblocks)), np.zeros(domain.numblocks, bool)
+    jobs = [Job(np.any, [(domain.name, *block)]) for block in blocks]
+    run_jobs(jobs, [domain], occupied.ravel().__setitem__, description="Finding the domain")
+    return occupied
+
+
+def only_in(
+    occupied: np.ndarray, layer: xr.DataArray, domain: da.Array | None = None
+) -> xr.DataArray:
+    """Missing in the other chunks; and in every cell outside the `domain`, if that is given."""
+    data, name = layer.data, f"confined-{uuid.uuid4().hex}"
+    blank = np.array(np.nan if data.dtype.kind == "f" else 0, data.dtype)
+    sources, tasks = [data] if domain is None else [data, domain], {}
+    for block in np.ndindex(data.numblocks):
+        shape = tuple(sizes[place] for sizes, place in zip(data.chunks, block, strict=True))
+        tasks[name, *block] = (
+            (partial(_masked, blank), *((own.name, *block) for own in sources))
+            if occupied[block]
+            else (partial(np.broadcast_to, blank, shape),)
+        )
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
+    return layer.copy(data=da.Array(graph, name, data.chunks, meta=data._meta))
+
+
+def _masked(blank: np.ndarray, values: np.ndarray, domain: np.ndarray | None = None) -> np.ndarray:
+    return values if domain is None or domain.all() else np.where(domain, values, blank)
