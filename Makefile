@@ -9,8 +9,9 @@ PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
 .PHONY: demo test test-wheel test-oldest lint docs benchmark pin
 
+# Once the demo has its survey, it is a study like any other, and may be edited.
 demo: $(VENV)/.installed
-	$(BIN)/habitatrf demo demo
+	$(BIN)/habitatrf $(if $(wildcard demo/data/survey_counts.csv),run demo/study.toml,demo demo)
 
 test: $(VENV)/.installed-dev
 	$(BIN)/python $(PYTEST)

@@ -76,10 +76,10 @@ def study_keys() -> str:
     def describe(title: str, kind: type[Section], path: str) -> None:
         base = next(filter(is_source, kind.__mro__[1:]), None)
         inherited = (
-            {key: key_row(key, own) for key, own in base.model_fields.items()} if base else {}
+            {key: key_row(key, own) for key, own in base.described().items()} if base else {}
         )
         rows, inner, notes = [], [], [f"Takes the keys of {link(base)} too."] if base else []
-        for key, field in kind.model_fields.items():
+        for key, field in kind.described().items():
             if key_row(key, field) == inherited.get(key):
                 continue
             section = section_of(field)

@@ -1,5 +1,6 @@
 """The command line: parse, call, print. Only the command that was typed is imported."""
 
+import atexit
 import gc
 import io
 import sys
@@ -77,7 +78,9 @@ def __getattr__(name: str) -> typer.Typer:
 
 
 def main() -> None:
-    gc.set_threshold(20_000)  # at 700, collecting takes a third of the time of the imports
+    # Left alone, the collector takes a second during the imports and another at the exit.
+    gc.set_threshold(20_000)
+    atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # on Windows, a log has a narrow code page
             stream.reconfigure(errors="backslashreplace")

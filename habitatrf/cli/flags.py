@@ -31,7 +31,7 @@ def with_flags(
         own = dict(inspect.signature(command).parameters)
         flags = {
             key: _Flag(spelt.get(key, f"--{key.replace('_', '-')}"), field)
-            for key, field in section.model_fields.items()
+            for key, field in section.described().items()
             if key not in {*own, *without, "path"}
         }
 

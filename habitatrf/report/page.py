@@ -3,9 +3,10 @@
 import base64
 import hashlib
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache, partial
 from itertools import takewhile
+from pathlib import Path
 from typing import ClassVar
 
 import pandas as pd
@@ -46,18 +47,27 @@ class Table:
 @dataclass(frozen=True)
 class Picture:
     kind: ClassVar = "picture"
-    figure: Figure
+    figure: Figure | Path  # or its PNG
     caption: str
+    name: str = ""  # for those who cannot see it, if there is no caption
 
     @classmethod
     def of(cls, ax: Axes, caption: str) -> "Picture":
-        return cls(figure_of(ax), caption)
+        first = figure_of(ax).axes[0]
+        return cls(figure_of(ax), caption, first.get_title("left") or first.get_xlabel())
 
     @classmethod
     def saved(cls, ax: Axes, path: PathLike, caption: str) -> "Picture":
         """Also as a file of its own."""
         save_png(ax, path)
-        return cls.of(ax, caption)
+        return replace(cls.of(ax, caption), figure=Path(path))
+
+    @classmethod
+    def kept(cls, draw: Callable[[], Axes], path: Path, caption: str, name: str = "") -> "Picture":
+        """Drawn only if it is not at `path` yet, which must change whenever the picture would."""
+        if not path.exists():
+            save_png(draw(), path)
+        return cls(path, caption, name)
 
 
 @dataclass(frozen=True)

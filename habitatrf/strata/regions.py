@@ -38,7 +38,8 @@ class Regions:
         """Each cell's region, counted from 0, or -1 outside them all."""
         numbers = np.full((len(rows), len(columns)), -1, np.int32)
         for number, interior in reversed(list(enumerate(self.interiors))):
-            np.putmask(numbers, interior.covers(frame, rows, columns), number)
+            if (covered := interior.covers(frame, rows, columns)).any():
+                numbers[covered] = number
         return numbers
 
 

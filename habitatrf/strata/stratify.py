@@ -182,11 +182,16 @@ def _stratum_codes(
         inside &= (depth >= breaks[0]) & (depth <= breaks[-1])
     if not inside.any():
         return np.zeros(classes.shape, dtype)
-    place = regions.numbers(frame, rows, columns) if regions else np.zeros(classes.shape, np.int32)
-    inside &= place >= 0
+    codes = np.zeros(classes.shape, dtype)
+    if regions:
+        inside &= (numbers := regions.numbers(frame, rows, columns)) >= 0
+        codes = numbers.astype(dtype)
     if breaks is not None and depth is not None:
-        place = place * (len(breaks) - 1) + sum(depth >= limit for limit in breaks[1:-1])
-    return np.where(inside, n_classes * place + classes, 0).astype(dtype)
+        codes *= len(breaks) - 1
+        for limit in breaks[1:-1]:
+            codes += depth >= limit
+    with np.errstate(invalid="ignore"):  # NaN is not inside
+        return (codes * n_classes + classes.astype(dtype)) * inside
 
 
 def _measure(

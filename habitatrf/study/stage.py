@@ -12,6 +12,7 @@ import numpy as np
 import xarray as xr
 from pydantic import BaseModel
 
+from habitatrf import __version__
 from habitatrf.covariates.confining import occupied_chunks, only_in
 from habitatrf.covariates.observations import DataSet
 from habitatrf.covariates.sampling import values_at
@@ -154,6 +155,13 @@ class Run:
         return value
 
 
+def _only(path: Path) -> Path:
+    for other in path.parent.glob("*"):
+        if other != path:
+            remove(other)
+    return path
+
+
 class Stage(ABC):
     """One step of a run. It is done again only when its `settings`, or a stage it needs, change."""
 
@@ -187,10 +195,11 @@ class Stage(ABC):
 
     def scratch(self) -> Path:
         """A place for this attempt's partial results. Those of other attempts are removed."""
-        for other in (self.run.work / self.name).glob("*"):
-            if other.name != self.key:
-                remove(other)
-        return self.run.work / self.name / self.key
+        return _only(self.run.work / self.name / self.key)
+
+    def pictures(self) -> Path:
+        """A place to keep the pictures of this result, for other pages and later ones."""
+        return _only(self.run.work / "pictures" / self.name / f"{self.key}-{__version__}")
 
     def store(self) -> LayerStore:
         return LayerStore(self.scratch() / f"chunks-{self.run.frame.chunks}")

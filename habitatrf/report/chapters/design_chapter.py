@@ -4,15 +4,14 @@ from pathlib import Path
 
 from habitatrf.errors import listing
 from habitatrf.io.tabular.table_files import read_own_table
-from habitatrf.report.chapters.strata_chapter import STRATA_MAP
 from habitatrf.report.figures.design_plots import plot_cv_curve
-from habitatrf.report.figures.map_plots import map_axes, plot_sites
 from habitatrf.report.page import Chapter, Picture, Table
 from habitatrf.report.summary import Figures, Lines, Summary
 from habitatrf.survey.design.pilot import FROM_PROBABILITY
 
 ALLOCATION = "allocation.csv"
 SITES = "sites.csv"
+SITES_PLOT = "sites.png"
 CURVE = "sites_against_cv.csv"
 
 
@@ -49,9 +48,10 @@ class DesignSummary(Summary):
         return {"sites alone": self.sites, "CV alone": cv}
 
     def chapter(self, folder: Path) -> Chapter:
-        drawn = plot_sites(read_own_table(folder / SITES), folder / STRATA_MAP, map_axes())
         allocation = read_own_table(folder / ALLOCATION)[["stratum", "area_km2", "sites"]]
-        picture = Picture.of(drawn, f"{self.lines()[0][1]}. sites.gpx is for the plotter.")
+        picture = Picture(
+            folder / SITES_PLOT, f"{self.lines()[0][1]}. sites.gpx is for the plotter."
+        )
         table = Table(allocation, "Sites in each stratum", folded=True)
         curve = [self._curve(folder)] if (folder / CURVE).exists() else []
         return Chapter("Survey sites", [picture, *curve, table])

@@ -20,19 +20,18 @@ class MapSummary(Summary):
     def lines(self) -> Lines:
         return [("Map", f"{self.mapped_cells:,} cells; {self.map_shows}")]
 
-    def chapter(self, folder: Path) -> Chapter:
-        mean, density = plot_prediction(folder, map_axes()), (folder / DENSITY).exists()
-        sd = (
-            plot_density_spread(folder / "density_sd.tif", map_axes())
-            if density
-            else plot_uncertainty(folder / "probability_sd.tif", map_axes())
+    def chapter(self, folder: Path, kept: Path) -> Chapter:
+        quantity = "density" if (folder / DENSITY).exists() else "probability"
+        plot = plot_density_spread if quantity == "density" else plot_uncertainty
+        mean = Picture(
+            folder / f"{quantity}.png", f"The mean over the folds' models: {self.map_shows}."
         )
-        captions = {
-            mean: f"The mean over the folds' models: {self.map_shows}.",
-            sd: "How far those models differ. It shows stability, and is no confidence interval.",
-        }
-        pictures = [Picture.of(*pair) for pair in captions.items()]
-        return Chapter("Density" if density else "Probability", pictures)
+        spread = Picture.kept(
+            lambda: plot(folder / f"{quantity}_sd.tif", map_axes()),
+            kept / "spread.png",
+            "How far those models differ. It shows stability, and is no confidence interval.",
+        )
+        return Chapter(quantity.capitalize(), [mean, spread])
 
 
 def plot_prediction(folder: Path, ax: Axes) -> Axes:

@@ -1,6 +1,9 @@
 """What the stack holds, and a map of each layer."""
 
+from functools import partial
 from pathlib import Path
+
+from matplotlib.axes import Axes
 
 from habitatrf.report.figures.map_plots import map_axes, plot_covariate
 from habitatrf.report.page import Chapter, Gallery, Picture
@@ -23,10 +26,11 @@ class StackSummary(Summary):
         rows, columns = self.shape
         return [("Stack", f"{len(self.covariates)} covariates on {rows:,} x {columns:,} cells")]
 
-    def chapter(self, stack: Path, categorical: list[str], meanings: dict[str, str]) -> Chapter:
+    def chapter(
+        self, stack: Path, categorical: list[str], meanings: dict[str, str], kept: Path
+    ) -> Chapter:
         pictures = []
         for name, layer in self.covariates.items():
-            ax = plot_covariate(stack, name, map_axes(5), categorical=name in categorical)
             sentences = [meanings[name]]
             if not (layer.units or meanings[name] or name in categorical):
                 sentences.append("Its file states no unit; set its units in the study file.")
@@ -35,5 +39,13 @@ class StackSummary(Summary):
                     f"{layer.filled_cells:,} empty cells of the domain "
                     f"({layer.filled_cells / self.domain_cells:.1%}) were filled from nearby."
                 )
-            pictures.append(Picture.of(ax, " ".join(filter(None, sentences))))
+            draw, caption = (
+                partial(_draw, stack, name, name in categorical),
+                " ".join(filter(None, sentences)),
+            )
+            pictures.append(Picture.kept(draw, kept / f"{len(pictures)}.png", caption, name))
         return Chapter("Covariates", [Gallery(pictures)])
+
+
+def _draw(stack: Path, name: str, categorical: bool) -> Axes:
+    return plot_covariate(stack, name, map_axes(5), categorical=categorical)

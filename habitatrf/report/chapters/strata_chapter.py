@@ -4,12 +4,12 @@ from pathlib import Path
 from typing import Any
 
 from habitatrf.io.tabular.table_files import read_own_table
-from habitatrf.report.figures.map_plots import map_axes, plot_strata
 from habitatrf.report.page import Block, Chapter, Facts, Picture, Table, Zoomable
 from habitatrf.report.summary import Figures, Lines, Summary
 
 STRATA_MAP = "strata.tif"
 STRATA_TABLE = "strata.csv"
+STRATA_PLOT = "strata.png"
 
 
 class StrataSummary(Summary):
@@ -54,7 +54,7 @@ class StrataSummary(Summary):
         caption = "Region by depth band by habitat class. Open maps.qgs in QGIS for every cell."
         blocks: list[Block] = [
             Facts(facts),
-            Zoomable(zoomable, Picture.of(plot_strata(folder / STRATA_MAP, map_axes()), caption)),
+            Zoomable(zoomable, Picture(folder / STRATA_PLOT, caption)),
             Table(areas.reset_index(), "Square kilometres of each habitat class."),
             Table(table, "Every stratum", folded=True),
         ]

@@ -1,10 +1,13 @@
 """What lies under every map: land, true aspect and labelled axes."""
 
+from functools import lru_cache
+
 import geopandas as gpd
 import numpy as np
 import shapely
 from matplotlib.axes import Axes
-from matplotlib.collections import PolyCollection
+from matplotlib.collections import PathCollection
+from matplotlib.path import Path
 from matplotlib.ticker import FuncFormatter, MaxNLocator
 
 from habitatrf.frame import Frame
@@ -16,12 +19,12 @@ LAND, COAST, SEA = "#e8e4da", "#8a8578", "#f7fafc"
 
 def draw_basemap(ax: Axes, frame: Frame) -> None:
     west, south, east, north = frame.bounds
-    rings = [shapely.get_coordinates(shape.exterior) for shape in land_on(frame)]
+    shore = [_shore_of(frame)]
     # The land lies under a map's cells, and the coast over them.
-    ax.add_collection(PolyCollection(rings, facecolors=LAND, linewidths=0, zorder=1))
-    ax.add_collection(
-        PolyCollection(rings, facecolors="none", edgecolors=COAST, linewidths=0.4, zorder=2.5)
-    )
+    land = PathCollection(shore, facecolors=LAND, linewidths=0, zorder=1)
+    coast = PathCollection(shore, facecolors="none", edgecolors=COAST, linewidths=0.4, zorder=2.5)
+    for layer in (land, coast):
+        ax.add_collection(layer, autolim=False)
     ax.set(xlim=(west, east), ylim=(south, north), facecolor=SEA)
     ax.tick_params(labelsize=9, color=COAST)
     ax.spines[:].set_color(COAST)
@@ -39,6 +42,15 @@ def draw_basemap(ax: Axes, frame: Frame) -> None:
         ax.yaxis.set_major_formatter(thousands)
         unit = "km" if frame.metres_per_unit == 1 else f"1,000 {frame.crs.axis_info[0].unit_name}"
         ax.set(aspect=1, xlabel=f"Easting ({unit})", ylabel=f"Northing ({unit})")
+
+
+@lru_cache(8)
+def _shore_of(frame: Frame) -> Path:
+    """As one path, which is drawn far faster than its islands one by one."""
+    rings = shapely.get_exterior_ring(shapely.orient_polygons(land_on(frame).astype(object)))
+    vertices, ring_of = shapely.get_coordinates(rings, return_index=True)
+    is_first = np.diff(ring_of, prepend=-1) > 0
+    return Path(vertices, np.where(is_first, Path.MOVETO, Path.LINETO).astype(Path.code_type))
 
 
 def _degrees(angle: float, sides: str) -> str:

@@ -4,6 +4,7 @@ import base64
 import io
 import warnings
 from dataclasses import dataclass
+from pathlib import Path
 
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
@@ -27,9 +28,9 @@ def save_png(ax: Axes, path: PathLike) -> None:
         temporary.write_bytes(_as_png(figure_of(ax)))
 
 
-def embed(figure: Figure, most_bytes: int) -> Embedded:
+def embed(figure: Figure | Path, most_bytes: int) -> Embedded:
     """A PNG; or, if that is too large, a JPEG, shrunk until it fits."""
-    content, kind = _as_png(figure), "png"
+    content, kind = figure.read_bytes() if isinstance(figure, Path) else _as_png(figure), "png"
     image: Image.Image = Image.open(io.BytesIO(content))
     width, height = (round(side * _SCREEN_DOTS_PER_INCH / DOTS_PER_INCH) for side in image.size)
     while len(content) > most_bytes and min(image.size) > 50:

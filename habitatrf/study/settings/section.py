@@ -1,10 +1,15 @@
 """What every section of a study file shares."""
 
+import ast
+import inspect
 import json
 import operator
 import re
+import sys
 from collections.abc import Callable, Collection, Sequence
-from functools import reduce
+from copy import copy
+from functools import cache, reduce
+from itertools import pairwise
 from pathlib import Path
 from typing import Annotated, Any, ClassVar, get_args, get_origin
 
@@ -18,6 +23,7 @@ from pydantic import (
     create_model,
     model_validator,
 )
+from pydantic.fields import FieldInfo
 
 from habitatrf.errors import suggest
 from habitatrf.frame import parse_crs
@@ -27,10 +33,24 @@ from habitatrf.units import to_metres
 _KEYS: dict[Callable[..., Any], dict[str, str]] = {}
 
 
+@cache
+def _texts_in(module: str) -> dict[tuple[str, str], str]:
+    """The text below each attribute, by its class and its name."""
+    texts = {}
+    for kind in ast.walk(ast.parse(inspect.getsource(sys.modules[module]))):
+        for declared, below in pairwise(kind.body) if isinstance(kind, ast.ClassDef) else ():
+            match kind, declared, below:
+                case ast.ClassDef(name), ast.AnnAssign(ast.Name(key)), ast.Expr(
+                    ast.Constant(str(text))
+                ):
+                    texts[name, key] = inspect.cleandoc(text)
+    return texts
+
+
 class Section(BaseModel):
     """Unknown keys are refused, with the nearest known one."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, use_attribute_docstrings=True)
+    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
     shorthand: ClassVar[str | None] = None  # the key that a bare text stands for
 
     @model_validator(mode="before")
@@ -42,6 +62,17 @@ class Section(BaseModel):
             if key not in cls.model_fields:
                 raise ValueError(f"unknown key {key!r}. {suggest(key, cls.model_fields)}")
         return given
+
+    @classmethod
+    def described(cls) -> dict[str, FieldInfo]:
+        """The fields, with the texts below them. pydantic would read those at every start."""
+        fields = {key: copy(field) for key, field in cls.model_fields.items()}
+        for key, field in fields.items():
+            home = next(own for own in cls.__mro__ if key in inspect.get_annotations(own))
+            field.description = _texts_in(home.__module__).get(
+                (home.__name__, key), field.description
+            )
+        return fields
 
     def given(self, *keys: str) -> list[str]:
         """Those of the keys that the user set."""

@@ -9,7 +9,13 @@ import pandas as pd
 from habitatrf.errors import InputError, require_choice
 from habitatrf.io.tabular.table_files import write_table
 from habitatrf.io.vector.site_files import SITE_SUFFIXES, write_sites
-from habitatrf.report.chapters.design_chapter import ALLOCATION, CURVE, SITES, DesignSummary
+from habitatrf.report.chapters.design_chapter import (
+    ALLOCATION,
+    CURVE,
+    SITES,
+    SITES_PLOT,
+    DesignSummary,
+)
 from habitatrf.report.chapters.map_chapter import PROBABILITY
 from habitatrf.report.chapters.strata_chapter import STRATA_MAP
 from habitatrf.report.figures.images import save_png
@@ -46,7 +52,7 @@ def design_survey(
     sites = draw_sites(strata_map, allocation, seed=seed, **settings.arguments_for(draw_sites))
     write_table(allocation, folder / ALLOCATION)
     write_sites(sites, folder / SITES)
-    save_png(plot_sites(sites, strata, map_axes()), folder / "sites.png")
+    save_png(plot_sites(sites, strata, map_axes()), folder / SITES_PLOT)
     primary = int((sites["role"] == PRIMARY).sum())
     outlook, excluded = allocation.attrs, allocation[AREA][allocation["stratum"] == EXCLUDED]
     summary = DesignSummary(
@@ -91,7 +97,7 @@ def design_of(run: Run) -> DesignSettings | None:
 class DesignStage(Stage):
     name = "design"
     needs = ("strata",)
-    outputs = (ALLOCATION, CURVE, "sites.png", *(f"sites{suffix}" for suffix in SITE_SUFFIXES))
+    outputs = (ALLOCATION, CURVE, SITES_PLOT, *(f"sites{suffix}" for suffix in SITE_SUFFIXES))
     summary: DesignSummary
 
     def wanted(self) -> bool:

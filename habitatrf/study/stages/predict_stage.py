@@ -68,7 +68,7 @@ class PredictStage(Stage):
         return MapSummary(mapped_cells=mapped, map_shows=fit.map_shows)
 
     def chapters(self) -> list[Chapter]:
-        return [self.summary.chapter(self.run.folder)]
+        return [self.summary.chapter(self.run.folder, self.pictures())]
 
     def _predict_in_company(self) -> None:
         """Map the species in one reading of the stack: all of them, unless memory forbids."""

@@ -88,7 +88,11 @@ class StackStage(Stage):
 
     def chapters(self) -> list[Chapter]:
         meanings = {name: _meaning(own) for name, own in self.study.covariates.items()}
-        return [self.summary.chapter(self.run.folder / STACK, self.study.categorical, meanings)]
+        return [
+            self.summary.chapter(
+                self.run.folder / STACK, self.study.categorical, meanings, self.pictures()
+            )
+        ]
 
     def _write(self, store: LayerStore, keys: dict[str, str]) -> None:
         layers, domain = dict(self.layers), self.layers[DOMAIN].data

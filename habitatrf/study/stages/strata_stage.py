@@ -21,7 +21,12 @@ from habitatrf.report.chapters.cutoffs_chapter import (
     Rule,
 )
 from habitatrf.report.chapters.fit_chapter import FitSummary
-from habitatrf.report.chapters.strata_chapter import STRATA_MAP, STRATA_TABLE, StrataSummary
+from habitatrf.report.chapters.strata_chapter import (
+    STRATA_MAP,
+    STRATA_PLOT,
+    STRATA_TABLE,
+    StrataSummary,
+)
 from habitatrf.report.figures.images import save_png
 from habitatrf.report.figures.map_plots import map_axes, plot_strata
 from habitatrf.report.page import Chapter
@@ -39,8 +44,6 @@ from habitatrf.study.stages.design_stage import design_of
 from habitatrf.study.stages.fit_stage import warn_of_dropped
 from habitatrf.study.study_model import as_mapped, like_the_map, read_training
 from habitatrf.survey import allocate_sites
-
-_PLOT = "strata.png"
 
 
 class CutoffsStage(Stage):
@@ -154,7 +157,7 @@ class StrataStage(Stage):
     name = "strata"
     needs = ("cutoffs", "predict")
     uses = ("stack",)
-    outputs = (*with_sidecars("classes.tif"), *with_sidecars(STRATA_MAP), STRATA_TABLE, _PLOT)
+    outputs = (*with_sidecars("classes.tif"), *with_sidecars(STRATA_MAP), STRATA_TABLE, STRATA_PLOT)
     summary: StrataSummary
 
     def __init__(self, run: Run) -> None:
@@ -185,7 +188,7 @@ class StrataStage(Stage):
         )
         write_geotiff(strata.map, folder / STRATA_MAP)
         write_table(strata.table, folder / STRATA_TABLE)
-        save_png(plot_strata(folder / STRATA_MAP, map_axes()), folder / _PLOT)
+        save_png(plot_strata(folder / STRATA_MAP, map_axes()), folder / STRATA_PLOT)
         areas = strata.parts.groupby("habitat")["area_km2"].sum()
         summary = StrataSummary(
             n_strata=len(strata.table),
