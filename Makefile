@@ -37,7 +37,7 @@ pin: $(VENV)/.installed-dev
 	PYTHONPATH=tests $(BIN)/python -m released.pin
 
 benchmark: $(VENV)/.installed-benchmarks
-	$(BIN)/python -m benchmarks.peers
+	$(BIN)/python -m benchmarks.speed
 
 $(BIN)/pip:
 	@$(PYTHON) -c 'import sys; sys.exit(sys.version_info < (3, 11) and "habitatrf needs Python 3.11 or later: try make PYTHON=python3.12")'

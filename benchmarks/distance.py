@@ -4,6 +4,8 @@ They need a plane, and land inside the frame, so the frame is projected and the 
 Our time includes preparing the segments; theirs leaves out rasterising.
 """
 
+from collections.abc import Iterator
+
 import dask
 import edt
 import geopandas as gpd
@@ -12,13 +14,15 @@ from rasterio.features import rasterize
 from scipy.ndimage import distance_transform_edt
 
 import habitatrf as hrf
-from benchmarks.measure import Race, timed
+from benchmarks.measure import Measured, Race, timed
+from benchmarks.real_surveys import DATA
 from benchmarks.workload import Workload
+from habitatrf.io.vector.features import read_features
 from habitatrf.tasks import Job, run_jobs
 
 _PLANE = "+proj=aeqd +lon_0=-88 +lat_0=27 +datum=NAD83"
 _BOUNDS = (-1_008_000, -403_200, 1_008_000, 403_200)
-_EVERY = 16
+_EVERY, _PLATFORM_CELL = 16, 480
 
 
 def race(workload: Workload) -> Race:
@@ -38,6 +42,34 @@ def race(workload: Workload) -> Race:
         peers[name] = timing.seconds * per_cell
         del pixels
     return Race("Distance on one core", "ns a cell", ours.seconds * per_cell, peers)
+
+
+def to_platforms(workload: Workload) -> Iterator[Measured]:
+    """From the standing platforms' points to every cell in memory; the best of five for each.
+
+    Both include projecting the points, by a datum shift that is looked up once. Ours is on all
+    cores, as scipy's cannot be.
+    """
+    table, standing = DATA / "structures" / "bsee_PlatStruc.csv", {"Removal Date": ""}
+    points = read_features(table, crs="EPSG:4267", where=standing)[["geometry"]]
+    frame = hrf.Frame.from_bounds(_BOUNDS, _PLATFORM_CELL, crs=_PLANE)
+
+    def by_scipy() -> np.ndarray:
+        water = (
+            rasterize(points.geometry.to_crs(_PLANE), frame.shape, transform=frame.transform) == 0
+        )
+        return distance_transform_edt(water, _PLATFORM_CELL)
+
+    ways = {"ours": lambda: hrf.distance_to(frame, points).to_numpy(), "scipy": by_scipy}
+    seconds, maps = dict.fromkeys(ways, np.inf), {}
+    for name in sorted([*ways] * 5):
+        with timed() as timing:
+            maps[name] = ways[name]()
+        seconds[name] = min(seconds[name], timing.seconds)
+    assert np.abs(maps["ours"] - maps["scipy"]).max() < _PLATFORM_CELL
+    work = f"Distance to {len(points):,} platforms on {frame.size / 1e6:.0f} million cells"
+    race = Race(work, "s", seconds["ours"], {"scipy": seconds["scipy"]})
+    yield race.measured("against scipy")
 
 
 def _thinned(distances: dask.array.Array) -> np.ndarray:

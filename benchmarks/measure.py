@@ -10,6 +10,8 @@ from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
 
+Measured = tuple[str, float, str]  # the work, its figure, and the details
+
 
 @dataclass
 class Timing:
@@ -53,9 +55,13 @@ class Race:
         )
         return f"{self.work}, {self.unit}: habitatrf {self.ours:.3g}; {'; '.join(peers)}"
 
+    def measured(self, yardstick: str) -> Measured:
+        detail = str(self).removeprefix(f"{self.work}, ")
+        return f"{self.work}, {yardstick}", min(self.peers.values()) / self.ours, detail
 
-def run_apart(*arguments: object) -> tuple[float, float]:
-    """Seconds and peak gigabytes of a Python process of its own."""
+
+def run_apart(*arguments: object, folder: Path | None = None) -> tuple[float, float]:
+    """Seconds and peak gigabytes of a Python process of its own, started in `folder`."""
     # A child starts with its parent's peak, so a small go-between starts it and reports.
     go_between = (
         "import resource, subprocess, sys;"
@@ -64,7 +70,7 @@ def run_apart(*arguments: object) -> tuple[float, float]:
     )
     command = [sys.executable, "-c", go_between, sys.executable, *map(str, arguments)]
     with timed() as timing:
-        done = subprocess.run(command, capture_output=True, text=True)
+        done = subprocess.run(command, capture_output=True, text=True, cwd=folder)
     if done.returncode:
         raise RuntimeError(done.stderr)
     return timing.seconds, _gigabytes(int(done.stdout))

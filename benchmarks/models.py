@@ -1,9 +1,6 @@
 """The models' skill beside scikit-learn's, and the density map: `python -m benchmarks.models`."""
 
-import argparse
-import warnings
 from dataclasses import replace
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -17,7 +14,7 @@ from benchmarks.measure import hardware, run_apart
 from benchmarks.workload import TINY, Workload
 from habitatrf.demo.fishing import simulate_counts
 from habitatrf.demo.truth import true_density
-from habitatrf.demo.writer import PUBLISHED, SMALL
+from habitatrf.demo.writer import SMALL
 
 _BLEND = {"learners": ["extra_trees", "boosting"], "calibrate": True}
 _CLASSIFIERS = {
@@ -153,15 +150,9 @@ def speed(workload: Workload) -> pd.DataFrame:
 
 def main(arguments: list[str] | None = None) -> None:
     parts = {part.__name__: part for part in (presence, density, gears, speed)}
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--only", choices=parts, action="append")
-    parser.add_argument("--folder", type=Path, default=Path("benchmark-work"))
-    parser.add_argument("--tiny", action="store_true", help="only see that the simulations run")
-    options = parser.parse_args(arguments)
-    warnings.simplefilter("ignore", hrf.HabitatWarning)
-    workload = Workload(options.folder, TINY if options.tiny else PUBLISHED)
+    workload = Workload.from_arguments(__doc__, arguments, parts)
     print(hardware())
-    for name in options.only or (["gears"] if options.tiny else parts):
+    for name in workload.parts:
         print(f"\n{parts[name].__doc__}\n{parts[name](workload).round(3).to_string()}", flush=True)
 
 

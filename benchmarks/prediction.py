@@ -4,21 +4,27 @@ We predict whole tiles, drawn at random. The peers take cells one by one, so the
 every 64th row of the same tiles, in map order. All start from arrays in memory.
 """
 
-from dataclasses import dataclass
+from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
+from dataclasses import dataclass, replace
 
 import numpy as np
 import pandas as pd
 import xarray as xr
+from matplotlib.cbook import get_sample_data
 from sklearn.tree import DecisionTreeClassifier
 
 import habitatrf as hrf
-from benchmarks.measure import Race, timed
+from benchmarks.measure import Measured, Race, timed
 from benchmarks.peer_forests import by_onnx_runtime, by_scikit_learn
 from benchmarks.workload import Workload
+from habitatrf.forest.growing import Training
 from habitatrf.forest.member import Forest
 from habitatrf.forest.trees import Trees
+from habitatrf.tasks import local_workers
 
 _TILES, _EVERY, _SHUFFLED_SIDE = 40, 64, 512
+_PEERS = {"scikit-learn": by_scikit_learn, "ONNX Runtime": by_onnx_runtime}
 
 
 @dataclass(frozen=True)
@@ -33,25 +39,75 @@ class Heat:
 
 def race(workload: Workload, trees: list[DecisionTreeClassifier]) -> list[Race]:
     model = _as_ensemble(workload, trees)
-    heats = [_map_heat("all water", model, _random_tiles(workload, -np.inf, np.inf))]
-    heats.append(_map_heat("shelf", model, _random_tiles(workload, 10, 160)))
-    cells = np.random.default_rng(0).permutation(heats[1].table)[: _SHUFFLED_SIDE**2]
-    heats += [_shuffled_heat(model, cells), _table_heat(model, cells)]
+    heats = [_map_heat("shelf", model, _random_tiles(workload, 10, 160))]
+    cells = np.random.default_rng(0).permutation(heats[0].table)[: _SHUFFLED_SIDE**2]
+    return _races([*heats, _shuffled_heat(model, cells), _table_heat(model, cells)], trees, _PEERS)
 
-    tables = [heat.table for heat in heats]
-    results = {
-        "scikit-learn": by_scikit_learn(trees, tables),
-        "ONNX Runtime": by_onnx_runtime(trees, tables),
-    }
+
+def on_all_water(workload: Workload) -> Iterator[Measured]:
+    trees = _grown(workload.training(), workload.size.trees)
+    heat = _map_heat(
+        "all water", _as_ensemble(workload, trees), _random_tiles(workload, -np.inf, np.inf)
+    )
+    yield _races([heat], trees, _PEERS)[0].measured("against the faster peer")
+
+
+def on_rough_layers(workload: Workload) -> Iterator[Measured]:
+    """Three of the nine layers give way to real terrain, repeated over the sea floor.
+
+    In the harder case all the samples lie within the chunks that are mapped, so that few splits
+    are decided by where a chunk is.
+    """
+    random, names = np.random.default_rng(0), workload.names
+    tiles = _random_tiles(workload, 10, 160, _TILES // 5)
+    side, replaced = tiles.sizes["x"], ["seagrass", "pipelines", "catch_rate"]
+    terrain = dict(zip(replaced, _real_terrain(side), strict=True))
+    for name, layer in terrain.items():
+        tiles[name] = (("y", "x"), np.resize(layer, tiles[name].shape))
+    rows, columns = np.divmod(workload.samples["cell"], workload.stack.sizes["x"])
+    spread = workload.samples[names].assign(
+        **{name: layer[rows % side, columns % side] for name, layer in terrain.items()}
+    )
+    within = tiles[names].where(tiles["domain"] > 0).to_dataframe().dropna()
+    within = within.sample(len(spread), replace=True, random_state=random)
+    for work, table in {"rough layers": spread, "rough layers, densely sampled": within}.items():
+        score = (table.rank(pct=True) - 0.5) @ random.normal(0, 3, len(names))
+        presence = (random.logistic(size=len(table)) < score - 1).to_numpy(np.uint8)
+        values = np.ascontiguousarray(table, np.float32)
+        trees = _grown(
+            replace(workload.training(), values=values, presence=presence), workload.size.trees
+        )
+        heat = _map_heat(work, _as_ensemble(workload, trees), tiles)
+        yield _races([heat], trees, {"scikit-learn": by_scikit_learn})[0].measured(
+            "against scikit-learn"
+        )
+
+
+def _real_terrain(side: int) -> list[np.ndarray]:
+    """Slope, rugosity and position index of the hills that matplotlib ships, at 3 arc-seconds."""
+    heights = get_sample_data("jacksboro_fault_dem.npz")["elevation"]
+    heights = np.pad(heights, (0, side), "symmetric")[: side + 2, : side + 2].astype(np.float32)
+    frame = hrf.Frame.from_bounds(np.array([0, 0, side + 2, side + 2]) / 1200, "3s")
+    layers = hrf.terrain(frame.wrap(-heights), ["slope", "rugosity", "bpi"], radius="500m")
+    return [layer.to_numpy()[1:-1, 1:-1] for layer in layers.values()]
+
+
+def _grown(training: Training, n_trees: int) -> list[DecisionTreeClassifier]:
+    with ThreadPoolExecutor(local_workers()) as pool:
+        return list(pool.map(training.sklearn_tree, range(n_trees)))
+
+
+def _races(heats: list[Heat], trees: list[DecisionTreeClassifier], peers: dict) -> list[Race]:
+    results = {name: by(trees, [heat.table for heat in heats]) for name, by in peers.items()}
     races, scale = [], 1e9 / len(trees)
     for place, heat in enumerate(heats):
-        peers = {}
+        costs = {}
         for name, outcomes in results.items():
             seconds, votes = outcomes[place]
             assert np.array_equal(votes, np.rint(heat.probability * len(trees))), name
-            peers[name] = seconds / len(votes) * scale
+            costs[name] = seconds / len(votes) * scale
         ours = heat.seconds_a_cell * scale
-        races.append(Race(f"Prediction, {heat.work}", "ns a cell and tree", ours, peers))
+        races.append(Race(f"Prediction, {heat.work}", "ns a cell and tree", ours, costs))
     return races
 
 
@@ -63,14 +119,16 @@ def _as_ensemble(workload: Workload, trees: list[DecisionTreeClassifier]) -> hrf
     return model
 
 
-def _random_tiles(workload: Workload, shallowest: float, deepest: float) -> xr.Dataset:
+def _random_tiles(
+    workload: Workload, shallowest: float, deepest: float, most: int = _TILES
+) -> xr.Dataset:
     """Chunks that hold water of those depths, one below the other, with the rest masked."""
     stack, side = workload.stack, workload.stack["depth"].data.chunksize
     water = (stack["domain"] > 0) & (stack["depth"] >= shallowest) & (stack["depth"] <= deepest)
     stack = stack.assign(domain=water)
     blocks, tiles = list(np.ndindex(water.data.numblocks)), []
     for block in np.random.default_rng(1).permutation(blocks):
-        if len(tiles) < _TILES and water.data.blocks[tuple(block)].any().compute():
+        if len(tiles) < most and water.data.blocks[tuple(block)].any().compute():
             tiles.append(tuple(block))
     layers = {}
     for name, layer in stack.data_vars.items():

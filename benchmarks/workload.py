@@ -2,6 +2,7 @@
 
 import argparse
 import warnings
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from pathlib import Path
@@ -22,15 +23,24 @@ TINY = DemoSize("4min", 2000, 10)
 class Workload:
     folder: Path
     size: DemoSize
+    parts: Sequence[str] = ()  # of the benchmark, to be run
 
     @classmethod
-    def from_arguments(cls, description: str, arguments: list[str] | None) -> "Workload":
+    def from_arguments(
+        cls, description: str, arguments: list[str] | None, parts: Collection[str] = ()
+    ) -> "Workload":
         parser = argparse.ArgumentParser(description=description)
         parser.add_argument("--folder", type=Path, default=Path("benchmark-work"))
         parser.add_argument("--tiny", action="store_true", help="only see that it runs")
+        if parts:
+            parser.add_argument("--only", choices=parts, action="append")
         warnings.simplefilter("ignore", hrf.HabitatWarning)
         options = parser.parse_args(arguments)
-        return cls(options.folder, TINY if options.tiny else PUBLISHED)
+        return cls(
+            options.folder,
+            TINY if options.tiny else PUBLISHED,
+            getattr(options, "only", None) or list(parts),
+        )
 
     @cached_property
     def study(self) -> Path:

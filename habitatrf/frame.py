@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import dask.array as da
@@ -12,6 +12,8 @@ import numpy as np
 import rioxarray  # noqa: F401  (registers the .rio accessor)
 import xarray as xr
 from affine import Affine
+from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import ArrayLike, DTypeLike
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError
@@ -19,6 +21,7 @@ from pyproj.exceptions import CRSError
 from habitatrf.errors import InputError, note
 from habitatrf.geodesy import Ellipsoid, wrap_longitude
 from habitatrf.part_cells import PART_CELLS, shares_in
+from habitatrf.tasks import share
 from habitatrf.units import METRES_PER_DEGREE, split_quantity, to_metres
 
 _PER_DEGREE = {"s": 3600, "sec": 3600, "arcsec": 3600, "min": 60, "arcmin": 60, "deg": 1}
@@ -332,15 +335,13 @@ class Frame:
         DataArray
             The layer.
         """
-        layer = xr.DataArray(data, dims=("y", "x"), coords={"y": self.y, "x": self.x}, attrs=attrs)
-        layer.name = name
-        layer.rio.write_crs(self.crs.to_wkt(), inplace=True)
-        layer.rio.write_transform(self.transform, inplace=True)
-        layer.rio.write_coordinate_system(inplace=True)
         # As an attribute, the link to the CRS survives arithmetic and any writer.
-        layer.attrs["grid_mapping"] = layer.encoding.pop("grid_mapping", "spatial_ref")
-        if self.part_cells:
-            layer[layer.attrs["grid_mapping"]].attrs[PART_CELLS] = self.part_cells
+        coords, attrs = (
+            _coordinates_of(self).copy(deep=True),
+            attrs | {"grid_mapping": "spatial_ref"},
+        )
+        layer = xr.DataArray(data, coords, ("y", "x"), attrs=attrs)
+        layer.name = name
         return layer
 
     def map_chunks(
@@ -353,7 +354,7 @@ class Frame:
         function : callable
             Gives a chunk as `function(rows, columns, *inputs)`, where rows and columns are ranges.
         *inputs
-            Dask arrays on this frame, passed chunk by chunk, or values from `tasks.share`.
+            Dask arrays on this frame, passed chunk by chunk, or any other values.
         dtype : dtype
             Of the chunks.
 
@@ -363,15 +364,26 @@ class Frame:
             Lazy, of the frame's shape.
         """
         chunks = da.core.normalize_chunks(self.chunks, self.shape)
-        label = getattr(function, "func", function).__name__.strip("_")
-        return da.map_blocks(
-            partial(_call_on_window, function),
-            *(item.rechunk(chunks) if isinstance(item, da.Array) else item for item in inputs),
-            chunks=chunks,
-            dtype=dtype,
-            meta=np.empty((0, 0), dtype),
-            name=f"{label}-{uuid.uuid4().hex}",
+        name = f"{getattr(function, 'func', function).__name__.strip('_')}-{uuid.uuid4().hex}"
+        sources = [
+            own.rechunk(chunks) if isinstance(own, da.Array) else _as_node(own) for own in inputs
+        ]
+        rows, columns = (
+            [range(size)[start : start + self.chunks] for start in range(0, size, self.chunks)]
+            for size in self.shape
         )
+        tasks = {
+            (name, down, across): (
+                partial(function, rows[down], columns[across]),
+                *(
+                    (own.name, down, across) if isinstance(own, da.Array) else own.key
+                    for own in sources
+                ),
+            )
+            for down, across in np.ndindex(len(rows), len(columns))
+        }
+        graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
+        return da.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
 
     def cell_area(self) -> xr.DataArray:
         """Each cell's true area on the ellipsoid; of a part cell, the area that counts.
@@ -466,9 +478,19 @@ def format_bounds(bounds: Sequence[float]) -> str:
     return f"x {west:.8g} to {east:.8g}, y {south:.8g} to {north:.8g}"
 
 
-def _call_on_window(function: Callable[..., Any], *inputs: Any, block_info: Any = None) -> Any:
-    rows, columns = (range(*span) for span in block_info[None]["array-location"])
-    return function(rows, columns, *inputs)
+def _as_node(value: Any) -> Delayed:
+    return value if isinstance(value, Delayed) else share(value)
+
+
+@lru_cache(8)
+def _coordinates_of(frame: Frame) -> xr.Coordinates:
+    empty = xr.Dataset(coords={"y": frame.y, "x": frame.x})
+    empty.rio.write_crs(frame.crs.to_wkt(), inplace=True)
+    empty.rio.write_transform(frame.transform, inplace=True)
+    empty.rio.write_coordinate_system(inplace=True)
+    if frame.part_cells:
+        empty["spatial_ref"].attrs[PART_CELLS] = frame.part_cells
+    return empty.coords
 
 
 def _lattice(positions: np.ndarray, step: int) -> tuple[np.ndarray, np.ndarray, np.ndarray]:

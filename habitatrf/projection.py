@@ -2,12 +2,14 @@
 
 import warnings
 from dataclasses import dataclass
+from functools import lru_cache
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from pyproj import CRS, Transformer
 from pyproj.aoi import AreaOfInterest
+from pyproj.exceptions import ProjError
 from pyproj.transformer import TransformerGroup
 
 from habitatrf.errors import InputError, note, warn
@@ -41,12 +43,13 @@ def projection_onto(frame: Frame, crs: CRS, source: str) -> Projection:
         return Projection()
     west, south, east, north = frame.lonlat_bounds()
     west, east = wrap_longitude([west, east - 1e-9], 0)
-    area = AreaOfInterest(west, max(south, -90), east, north)
+    area = float(west), max(south, -90), float(east), north
     hub = CRS("EPSG:4326")
     for route in ([(crs, frame.crs)], [(crs, hub), (hub, frame.crs)]):
-        steps = [step for pair in route if (step := _best_step(*pair, area, ballpark=False))]
-        if len(steps) == len(route):
-            parts = [part for step in steps for part in step.description.split(" + ")]
+        found = [step for pair in route if (step := _best_step(*pair, area, ballpark=False))]
+        if len(found) == len(route):
+            steps, descriptions = zip(*found, strict=True)
+            parts = " + ".join(descriptions).split(" + ")
             used = ", then ".join(part for part in parts if "axis order" not in part) or "no change"
             note(f"{source}: moved from {crs.name} to {frame.crs.name} by {used}.")
             return Projection(tuple(step for step in steps if step.name != "noop"))
@@ -57,18 +60,30 @@ def projection_onto(frame: Frame, crs: CRS, source: str) -> Projection:
         f"{source}: no datum shift from {crs.name} to {frame.crs.name} is known here, so none was "
         "applied. Positions may be off by up to a few hundred metres."
     )
-    return Projection((step,))
+    return Projection(step[:1])
 
 
-def _best_step(source: CRS, target: CRS, area: Any, *, ballpark: bool) -> Transformer | None:
+@lru_cache(64)  # PROJ searches its database for 10 ms or more
+def _best_step(
+    source: CRS, target: CRS, area: Any, *, ballpark: bool
+) -> tuple[Transformer, str] | None:
+    """With its description."""
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Best transformation is not available")
         group = TransformerGroup(
-            source, target, always_xy=True, area_of_interest=area, allow_ballpark=ballpark
+            source,
+            target,
+            always_xy=True,
+            area_of_interest=area and AreaOfInterest(*area),
+            allow_ballpark=ballpark,
         )
     if not group.transformers:
         return None
-    if group.transformers[0].to_json_dict()["type"] == "Conversion":
-        return Transformer.from_crs(source, target, always_xy=True)  # its JSON would lack the units
     # A group's own transformers can be used neither from other threads nor on other workers.
-    return Transformer.from_pipeline(group.transformers[0].to_json())
+    best = group.transformers[0]
+    if best.to_json_dict()["type"] == "Conversion":  # its JSON would lack the units
+        return Transformer.from_crs(source, target, always_xy=True), best.description
+    try:
+        return Transformer.from_pipeline(best.to_json()), best.description
+    except ProjError:  # PROJ cannot read back its own JSON for some CRSs that have no code
+        return Transformer.from_pipeline(best.definition), best.description

@@ -17,14 +17,16 @@ def folder(tmp_path_factory):
     [
         ("drifting_surveys", "coverage"),
         ("indices", "presence"),
-        ("models", "with the gear"),
+        ("models --only gears", "with the gear"),
         ("scaling", "1,000 segments"),
         ("surveys", "coverage"),
         ("water", "off the exact paths"),
         ("peers", "ONNX"),
+        ("speed --only rough --only water", "densely sampled"),
     ],
 )
 def test_a_tiny_version_runs(folder, capsys, name, printed):
+    name, *options = name.split()
     module = pytest.importorskip(f"benchmarks.{name}", reason="needs the extra 'benchmarks'")
-    module.main(["--tiny", "--folder", str(folder)])
+    module.main(["--tiny", "--folder", str(folder), *options])
     assert printed in capsys.readouterr().out

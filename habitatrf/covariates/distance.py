@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from typing import Any
 
 import geopandas as gpd
@@ -154,10 +154,12 @@ def _bounding_spheres(segments: np.ndarray) -> np.ndarray:
 def _distance(
     frame: Frame, inside: str, rows: range, columns: range, targets: _Targets
 ) -> np.ndarray:
-    covered = targets.interior.covers(frame, rows, columns)
-    out = np.zeros(covered.shape, np.float32)
+    covered = (
+        targets.interior.covers(frame, rows, columns) if len(targets.interior.edges) else np.False_
+    )
     if inside == "zero" and covered.all():
-        return out
+        return np.zeros(covered.shape, np.float32)
+    out = np.empty((len(rows), len(columns)), np.float32)
     widest = int(90 / frame.cell_width) if frame.crs.is_geographic else TILE
     for top in range(rows.start // TILE * TILE, rows.stop, TILE):
         for left in range(columns.start // TILE * TILE, columns.stop, TILE):
@@ -186,7 +188,8 @@ def _tile_axes(frame: Frame, top: int, left: int) -> tuple[np.ndarray, np.ndarra
     return rows, np.array([np.cos(np.radians(x)), np.sin(np.radians(x))])
 
 
-def _warn_if_distorted(frame: Frame) -> None:
+@lru_cache(8)
+def _distortion(frame: Frame) -> float:
     west, south, east, north = frame.bounds
     x, y = (
         grid.ravel()
@@ -197,8 +200,11 @@ def _warn_if_distorted(frame: Frame) -> None:
     ground = [
         geod.inv(*to_lonlat(x, y), *to_lonlat(x + dx, y + dy))[2] for dx, dy in ((1, 0), (0, 1))
     ]
-    error = np.nanmax(np.abs(frame.metres_per_unit / np.array(ground) - 1), initial=0)
-    if error > 0.01:
+    return np.nanmax(np.abs(frame.metres_per_unit / np.array(ground) - 1), initial=0)
+
+
+def _warn_if_distorted(frame: Frame) -> None:
+    if (error := _distortion(frame)) > 0.01:
         warn(
             f"Distances are measured on the plane of {frame.crs.name}, which is up to {error:.0%} "
             "off the ground's here. For true distances use a lon/lat frame or a local projection."

@@ -110,6 +110,9 @@ def _prune(
     Distance to a segment is convex. So across the ball a rival gains on the centre's nearest
     segment at most the difference of their gradients times the radius, plus a curvature term.
     """
+    if count == 1:
+        candidates[level + 1, 0] = candidates[level, 0]
+        return 1
     radius = ball[3]
     nearest, least = 0, np.inf
     for index in range(count):
@@ -164,6 +167,11 @@ def _try_segment(segments: np.ndarray, segment: int, ball: tuple, cells: np.ndar
     start_z = np.float32(segments[segment, 2] - ball[2])
     run_x, run_y = np.float32(segments[segment, 3]), np.float32(segments[segment, 4])
     run_z, inverse = np.float32(segments[segment, 5]), np.float32(segments[segment, 6])
+    if inverse == 0:  # a point
+        for cell in range(LEAF * LEAF):
+            x, y, z = cells[0, cell] - start_x, cells[1, cell] - start_y, cells[2, cell] - start_z
+            cells[3, cell] = min(x * x + y * y + z * z, cells[3, cell])
+        return
     for cell in range(LEAF * LEAF):
         x, y, z = cells[0, cell] - start_x, cells[1, cell] - start_y, cells[2, cell] - start_z
         along = (x * run_x + y * run_y + z * run_z) * inverse

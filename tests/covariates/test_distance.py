@@ -165,3 +165,11 @@ def test_a_distorted_plane_is_warned_of():
 def test_unusable_features_are_refused(features, message):
     with pytest.raises(hrf.InputError, match=message):
         hrf.distance_to(UTM, features)
+
+
+def test_points_move_onto_a_frame_whose_crs_has_no_code():
+    plane = "+proj=aeqd +lon_0=-88 +lat_0=27 +datum=NAD83"
+    frame = hrf.Frame.from_bounds((-500, -500, 500, 500), 1000, crs=plane)
+    reef = gpd.GeoSeries.from_xy([-88.5], [27.5], crs=4326)
+    metres = GEOD.inv(-88, 27, -88.5, 27.5)[2]
+    assert hrf.distance_to(frame, reef).item() == pytest.approx(metres, abs=3)

@@ -155,13 +155,16 @@ def usable_features(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
             f"{name_rows(features, absent)}: {absent.sum():,} left out, as they have no "
             "coordinates."
         )
-    kept = features[~absent].copy()
-    if raised := int(kept.geometry.has_z.sum()):
+    kept = features[~absent] if absent.any() else features.copy(deep=False)
+    shapes = np.array(kept.geometry.values)
+    if raised := int(shapely.has_z(shapes).sum()):
         note(f"{source}: {raised:,} geometries have heights, which are ignored.")
-    shapes = shapely.force_2d(kept.geometry.to_numpy())
+        shapes = shapely.force_2d(shapes)
     invalid = ~shapely.is_valid(shapes)
     if invalid.any():
         shapes[invalid] = shapely.make_valid(shapes[invalid])
         note(f"{source}: {invalid.sum():,} invalid geometries were repaired.")
-    kept[kept.geometry.name] = gpd.GeoSeries(shapes, index=kept.index, crs=features.crs)
+    if raised or invalid.any():
+        kept = kept.copy()
+        kept[kept.geometry.name] = gpd.GeoSeries(shapes, index=kept.index, crs=features.crs)
     return kept

@@ -128,7 +128,7 @@ class AbundanceSummary(Summary):
         blocks: list[Block] = [
             *[Facts(facts)] * lead,
             Table(for_reading(tables[TABLE], self.amount), intervals),
-            Picture.of(_chart(tables[TABLE], self.amount), "Totals, with their 95% intervals."),
+            Picture(folder / _PLOT, "Totals, with their 95% intervals."),
             Table(for_reading(tables[_BY_STRATUM], self.amount), "Every stratum", folded=True),
         ]
         captions = {

@@ -1,6 +1,9 @@
 """What the model has learnt, and which settings suit it."""
 
+from functools import partial
 from pathlib import Path
+
+from matplotlib.axes import Axes
 
 from habitatrf.insight.validation import STRONG_CORRELATION
 from habitatrf.io.tabular.table_files import read_own_table
@@ -33,7 +36,7 @@ class InsightSummary(Summary):
     def figures(self) -> Figures:
         return {"leans most on": next(iter(self.importance), None)}
 
-    def chapters(self, folder: Path, stack: StackSummary) -> list[Chapter]:
+    def chapters(self, folder: Path, stack: StackSummary, kept: Path) -> list[Chapter]:
         blocks: list[Block] = []
         if self.importance:
             table = read_own_table(folder / IMPORTANCE)
@@ -48,7 +51,7 @@ class InsightSummary(Summary):
         if len(pairs) and len(strong := pairs[pairs["correlation"].abs() >= STRONG_CORRELATION]):
             blocks.append(Table(strong, "Strongly correlated covariates share their importance."))
         blocks.append(Table(pairs, "Spearman's correlation of every pair", folded=True))
-        effects = [self._effects(folder, stack)] if (folder / EFFECTS).exists() else []
+        effects = [self._effects(folder, stack, kept)] if (folder / EFFECTS).exists() else []
         reach = (
             f"Samples within {self.suggested_block_km:g} km of each other are more alike than "
             "smooth effects of the covariates explain. To score the map away from the samples, "
@@ -57,12 +60,13 @@ class InsightSummary(Summary):
         sizing = [Chapter("Block size", [reach])] if self.suggested_block_km else []
         return [*sizing, Chapter("Importance", blocks), *effects]
 
-    def _effects(self, folder: Path, stack: StackSummary) -> Chapter:
-        effects, pictures = read_own_table(folder / EFFECTS), []
+    def _effects(self, folder: Path, stack: StackSummary, kept: Path) -> Chapter:
+        effects = read_own_table(folder / EFFECTS)
         quantity = "probability" if self.mean_density is None else "density"
         if self.mean_density:
             effects[["effect", "lowest", "highest"]] *= 100 / self.mean_density
-        for name in self.importance or effects["covariate"].unique():
+
+        def draw(name: str) -> Axes:
             units = stack.covariates[name].units if name in stack.covariates else ""
             rows = (
                 effects if name in stack.covariates else effects.sort_values("level", kind="stable")
@@ -72,7 +76,12 @@ class InsightSummary(Summary):
                 ax.tick_params(axis="x", labelrotation=90)
             if self.mean_density:
                 ax.yaxis.label.set_text("Change, % of mean density")
-            pictures.append(Picture.of(ax, ""))
+            return ax
+
+        pictures = [
+            Picture.kept(partial(draw, name), kept / f"{number}.png", "", f"The effect of {name}")
+            for number, name in enumerate(self.importance or effects["covariate"].unique())
+        ]
         text = (
             f"Accumulated local effects: how the {quantity} moves along each covariate, about its "
             "mean. Bands span the folds, and each step between dots holds equally many samples."

@@ -74,7 +74,9 @@ class InsightStage(Stage):
         return summary
 
     def chapters(self) -> list[Chapter]:
-        return self.summary.chapters(self.run.folder, self.run.summary(StackSummary))
+        return self.summary.chapters(
+            self.run.folder, self.run.summary(StackSummary), self.pictures()
+        )
 
 
 class TuningStage(Stage):

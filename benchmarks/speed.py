@@ -1,0 +1,46 @@
+"""Every speed target, side by side with its yardstick: `python -m benchmarks.speed`."""
+
+from dataclasses import dataclass
+
+from benchmarks import distance, prediction, whole_runs
+from benchmarks.measure import hardware
+from benchmarks.workload import Workload
+
+
+@dataclass(frozen=True)
+class Target:
+    """Times faster; or, for a rerun, seconds."""
+
+    must: float
+    aim: float
+    unit: str = "x"
+
+    def row(self, work: str, value: float, detail: str) -> str:
+        holds = value >= self.must if self.unit == "x" else value <= self.must
+        figures = " | ".join(f"{own:.3g}{self.unit}" for own in (value, self.must, self.aim))
+        return f"| {work} | {figures} | {'yes' if holds else 'NO'} | {detail} |"
+
+
+# Each part yields its work, its figure and the details, once for each of its targets.
+PARTS = {
+    "published": (whole_runs.published, [Target(1.7, 3.5)]),
+    "red-snapper": (whole_runs.red_snapper, [Target(1.7, 5), Target(2.5, 5)]),
+    "rough": (prediction.on_rough_layers, [Target(40, 60)] * 2),
+    "water": (prediction.on_all_water, [Target(134, 200)]),
+    "platforms": (distance.to_platforms, [Target(10, 30)]),
+    "species": (whole_runs.twelve_species, [Target(2, 4)] * 2),
+    "rerun": (whole_runs.changed_cutoff, [Target(10, 3, " s")]),
+}
+
+
+def main(arguments: list[str] | None = None) -> None:
+    workload = Workload.from_arguments(__doc__, arguments, PARTS)
+    print(f"{hardware()}\n\n| Work | Measured | Must | Aim | Holds | Detail |\n{'|---' * 6}|")
+    for name in workload.parts:
+        part, targets = PARTS[name]
+        for measured, target in zip(part(workload), targets, strict=True):
+            print(target.row(*measured), flush=True)
+
+
+if __name__ == "__main__":
+    main()
