@@ -1,26 +1,76 @@
-"""Ten times the cells, the samples and the segments: `python -m benchmarks.scaling`."""
+"""Ten times the cells, samples and segments, and a cluster: `python -m benchmarks.scaling`."""
 
 import shutil
+from collections.abc import Iterator
 from dataclasses import replace
 from pathlib import Path
 
 import geopandas as gpd
 import numpy as np
 import shapely
+from distributed import LocalCluster
 
 from benchmarks.measure import hardware, run_apart
+from benchmarks.whole_runs import require_same, run
 from benchmarks.workload import TINY, Workload
 from habitatrf.demo.seascape import BOUNDS
-from habitatrf.demo.writer import DemoSize, write_demo
+from habitatrf.demo.writer import SMALL, DemoSize, write_demo
+from habitatrf.io.files import size_of
 
-_SEGMENTS_PER_LINE = 100
+_SEGMENTS_PER_LINE, _NODES = 100, 4
 
 
-def whole_run(folder: Path, size: DemoSize) -> str:
-    study = write_demo(folder, size)
-    seconds, gigabytes = run_apart("-m", "habitatrf", "run", study)
+def whole_run(folder: Path, size: DemoSize, *words: str) -> str:
+    ran = run(write_demo(folder, size), folder / "results", *words)
     shutil.rmtree(folder)
-    return f"{size}: {seconds:.0f} s, {gigabytes:.2f} GB"
+    return f"{size}: {ran} ({ran.stages})"
+
+
+def cells(workload: Workload) -> Iterator[str]:
+    """With few trees, and only Mississippi and Alabama's waters, which spares the disk."""
+    narrow = 'domain.within={path="data/regions.gpkg", where={name="Mississippi-Alabama"}}'
+    for resolution in ("3s", "0.9375s"):
+        size = replace(SMALL, resolution=resolution, trees=20)
+        yield whole_run(
+            workload.folder / "scaling", size, "--set", narrow, "--set", "domain.crop_stack=true"
+        )
+
+
+def samples(workload: Workload) -> Iterator[str]:
+    for times in (1, 10):
+        size = DemoSize("9.5s", times * workload.size.samples, 100)
+        yield whole_run(workload.folder / "scaling", size)
+
+
+def segments(workload: Workload) -> Iterator[str]:
+    for count in [1000] if workload.size == TINY else [200_000, 2_000_000]:
+        yield distance_run(workload.folder / "scaling", workload.size.resolution, count)
+
+
+def cluster(workload: Workload) -> Iterator[str]:
+    """The whole job on one and on two worker processes, and what Amdahl's law makes of that."""
+    local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+    runs = []
+    for workers in (1, 2):
+        with LocalCluster(n_workers=workers, **local) as own:
+            out = workload.folder / f"on-{workers}"
+            runs.append(ran := run(workload.study, out, "--scheduler", own.scheduler_address))
+        yield f"On {workers} of dask's workers: {ran.seconds:.0f} s ({ran.stages})"
+    require_same(*(ran.results for ran in runs))
+    parallel = 2 * (runs[0].seconds - runs[1].seconds)
+    serial = runs[0].seconds - parallel
+    yield f"Serial: {serial:.0f} s, or {serial / runs[0].seconds:.0%} of the time on one worker"
+    stack, model = (size_of(out / name) for name in ("stack.zarr", "model"))
+    maps = sum(map(size_of, out.glob("*.tif")))
+    # The stack is written and read. Maps are written, read, and sent to the first process.
+    moved = 2 * stack + 3 * maps + (1 + _NODES) * model
+    yield f"Projected, on 32 cores: {serial + parallel / 32:.0f} s"
+    yield (
+        f"Projected, on {_NODES} nodes of 32 cores that move {moved / 1e9:.1f} GB through one link "
+        f"of 10 Gbit/s: {serial + parallel / (32 * _NODES) + moved / 1.25e9:.0f} s"
+    )
+    for ran in runs:
+        shutil.rmtree(ran.results)
 
 
 def distance_run(folder: Path, resolution: str, segments: int) -> str:
@@ -39,17 +89,12 @@ def distance_run(folder: Path, resolution: str, segments: int) -> str:
 
 
 def main(arguments: list[str] | None = None) -> None:
-    workload = Workload.from_arguments(__doc__, arguments)
-    folder, size = workload.folder / "scaling", workload.size
+    parts = {part.__name__: part for part in (cells, samples, segments, cluster)}
+    workload = Workload.from_arguments(__doc__, arguments, parts)
     print(hardware())
-    if size == TINY:
-        print(distance_run(folder, size.resolution, 1000))
-        return
-    base = replace(size, resolution="9.5s", trees=100)
-    for case in (base, replace(base, resolution="3s"), replace(base, samples=10 * base.samples)):
-        print(whole_run(folder, case), flush=True)
-    for segments in (200_000, 2_000_000):
-        print(distance_run(folder, size.resolution, segments), flush=True)
+    for name in workload.parts:
+        for line in parts[name](workload):
+            print(line, flush=True)
 
 
 if __name__ == "__main__":

@@ -18,7 +18,7 @@ def folder(tmp_path_factory):
         ("drifting_surveys", "coverage"),
         ("indices", "presence"),
         ("models --only gears", "with the gear"),
-        ("scaling", "1,000 segments"),
+        ("scaling --only segments", "1,000 segments"),
         ("surveys", "coverage"),
         ("water", "off the exact paths"),
         ("peers", "ONNX"),

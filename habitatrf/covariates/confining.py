@@ -24,7 +24,9 @@ def only_in(
 ) -> xr.DataArray:
     """Missing in the other chunks; and in every cell outside the `domain`, if that is given."""
     data, name = layer.data, f"confined-{uuid.uuid4().hex}"
-    blank = np.array(np.nan if data.dtype.kind == "f" else 0, data.dtype)
+    blank = np.array(
+        np.nan if data.dtype.kind == "f" else layer.attrs.get("_FillValue", 0), data.dtype
+    )
     sources, tasks = [data] if domain is None else [data, domain], {}
     for block in np.ndindex(data.numblocks):
         shape = tuple(sizes[place] for sizes, place in zip(data.chunks, block, strict=True))

@@ -14,7 +14,7 @@ from habitatrf.forest.rule_kernel import IDENTITY, LOG
 from habitatrf.forest.rules import Rules, Tree, inverse_link
 
 MIN_LEAF, N_ROUNDS = 5, 150
-_MOST_ROWS = 20_000  # that one extra tree sees, which bounds its size
+MOST_ROWS = 20_000  # that one extra tree sees, which bounds its size
 _COVARIATE_SHARE = 2 / 3
 _RATE, _LEAVES, _BOOSTED_MIN_LEAF = 0.05, 8, 20
 _FACTOR_PRIOR = 2.0  # rows that pull a level's factor towards 1
@@ -31,7 +31,7 @@ def grow_extra_trees(
     """The mean of randomised trees. A leaf holds its weighted mean, which keeps totals right."""
     mean, trees = np.average(target, weights=weights), []
     for _ in range(n_trees):
-        rows = random.choice(len(values), min(len(values), _MOST_ROWS), replace=False)
+        rows = random.choice(len(values), min(len(values), MOST_ROWS), replace=False)
         grower = ExtraTreeRegressor(
             min_samples_leaf=min_leaf,
             max_features=round(_COVARIATE_SHARE * values.shape[1]),

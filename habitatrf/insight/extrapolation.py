@@ -117,7 +117,8 @@ def _compare_chunk(
     references: list[_Range | np.ndarray], domain: np.ndarray, *layers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     if not domain.any():
-        return np.full(domain.shape, np.nan, np.float32), np.zeros(domain.shape, np.uint16)
+        empty = np.float32(np.nan), np.uint8(0)
+        return np.broadcast_to(empty[0], domain.shape), np.broadcast_to(empty[1], domain.shape)
     # Above any score, so that the first covariate always takes a cell.
     similarity = np.where(domain > 0, np.float32(101), np.float32(np.nan)).ravel()
     responsible = np.ones(domain.size, np.uint16)

@@ -73,6 +73,8 @@ def _measure_chunk(
 ) -> np.ndarray:
     """Flagged area by stratum and covariate."""
     tally = np.zeros(shape, np.int64)
+    if not strata.any():
+        return tally
     flagged = (mess < 0) & (responsible > 0) & (strata > 0) & (strata < shape[0])
     counted = np.unravel_index(np.flatnonzero(flagged), flagged.shape)
     units = np.round(areas[counted] / _AREA_UNIT).astype(np.int64)

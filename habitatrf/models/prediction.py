@@ -149,13 +149,13 @@ def _map_chunk(
     domain: np.ndarray,
     *layers: np.ndarray,
 ) -> np.ndarray:
+    if not domain.any():
+        return np.broadcast_to(np.float32(np.nan), (n_maps, *domain.shape))
     out = np.full((n_maps, *domain.shape), np.nan, np.float32)
     for top in range(0, domain.shape[0], REGION):
         for left in range(0, domain.shape[1], REGION):
             window = np.s_[top : top + REGION, left : left + REGION]
             valid = np.ascontiguousarray(domain[window] > 0)
-            if not valid.any():
-                continue
             parts = {name: layer[window] for name, layer in zip(names, layers, strict=True)}
             for part in parts.values():
                 valid &= np.isfinite(part)

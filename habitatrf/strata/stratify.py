@@ -177,6 +177,8 @@ def _stratum_codes(
     classes: np.ndarray,
     depth: np.ndarray | None = None,
 ) -> np.ndarray:
+    if not classes.any():
+        return np.zeros(classes.shape, dtype)
     inside = classes > 0
     if breaks is not None and depth is not None:
         inside &= (depth >= breaks[0]) & (depth <= breaks[-1])
@@ -219,6 +221,8 @@ def _measure(
 def _measure_chunk(
     n_strata: int, n_classes: int, areas: np.ndarray, codes: np.ndarray, classes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
+    if not classes.any():
+        return np.zeros((2, n_strata + 1), np.int64), np.zeros((2, n_classes + 1), np.int64)
     classes = np.nan_to_num(classes)
     if (
         classes.min() < 0

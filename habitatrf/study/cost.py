@@ -1,13 +1,17 @@
 """What a run will take, estimated before it starts."""
 
+import math
 import shutil
 from collections.abc import Collection, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import accumulate
 
+import numpy as np
 from distributed.system import MEMORY_LIMIT
 
-from habitatrf.errors import InputError
+from habitatrf.covariates.interior import inside_polygons
+from habitatrf.errors import InputError, collect_messages
+from habitatrf.forest.learners import MOST_ROWS
 from habitatrf.io.files import size_of
 from habitatrf.study.stage import MODEL, Run, Stage
 from habitatrf.tasks import active_client, local_workers
@@ -23,8 +27,9 @@ _SPLITS_PER_DRAW = 0.25
 _BYTES_PER_SPLIT = 6
 _BASE_MEMORY = 900e6
 _TASK_BYTES = 8e3
+_SMALL_FRAME = 50e6  # cells
 _MOST_TASKS = 2_000_000
-_LAYER_SECONDS, _DRAW_SECONDS, _VOTE_SECONDS, _MAP_SECONDS = 35e-9, 0.6e-6, 0.1e-9, 500e-9
+_LAYER_SECONDS, _DRAW_SECONDS, _VOTE_SECONDS, _MAP_SECONDS = 25e-9, 0.4e-6, 0.07e-9, 350e-9
 
 
 @dataclass(frozen=True)
@@ -53,22 +58,54 @@ def _chunk_cells(run: Run) -> int:
     return local_workers() * rows * columns
 
 
+def _trees(run: Run) -> tuple[str, int]:
+    """The section that sets the trees of a member, and their number."""
+    section = "density" if run.study.model.response == "density" else "forest"
+    return section, getattr(run.study, section).n_trees
+
+
 def _draws(run: Run) -> int:
-    forest = run.study.forest
-    return 2 * min(*run.class_sizes, forest.max_per_class) * forest.n_forests * forest.n_trees
+    forest, (section, n_trees) = run.study.forest, _trees(run)
+    rows = 2 * min(*run.class_sizes, forest.max_per_class)
+    if section == "density":
+        rows = min(sum(run.class_sizes), MOST_ROWS)
+    return rows * forest.n_forests * n_trees
+
+
+def _domain_share(run: Run) -> float:
+    """Of the frame, at most: by its polygons alone, with a margin for the chunks on its edge."""
+    frame, domain = run.frame, run.study.domain
+    if not domain.within or frame.size < _SMALL_FRAME:
+        return 1
+    step = max(frame.shape) / 500
+    coarse = replace(
+        frame,
+        cell_width=frame.cell_width * step,
+        cell_height=frame.cell_height * step,
+        shape=tuple(math.ceil(side / step) for side in frame.shape),
+        part_cells="",
+    )
+    with collect_messages():  # the stack says them
+        inside = sum(inside_polygons(coarse, source.read()) for source in domain.within)
+    return min(1, 0.02 + 1.2 * float(np.mean(inside > 0)))
 
 
 def estimate_cost(run: Run, stages: Collection[Stage]) -> Cost:
     """The cost of some stages. Raises if it is more than this machine has."""
     frame, forest, n_layers = run.frame, run.study.forest, len(run.study.covariates)
-    workers, n_trees = local_workers(), forest.n_forests * forest.n_trees
+    workers, (section, each) = local_workers(), _trees(run)
+    n_trees, mapped = (
+        forest.n_forests * each,
+        frame.size * run.once("share", lambda: _domain_share(run)),
+    )
+    values = n_layers * (mapped if run.study.domain.crop_stack else frame.size)
     runs = run.parts.values() or [run]
     draws = sum(_draws(stage.run) for stage in stages if stage.name == "fit")
     model = max(max(map(_draws, runs)) * _SPLITS_PER_DRAW, 20 * n_trees) * _BYTES_PER_SPLIT
     work = {
-        "stack": (frame.size * n_layers * _LAYER_BYTES, frame.size * n_layers * _LAYER_SECONDS),
+        "stack": (values * _LAYER_BYTES, values * _LAYER_SECONDS),
         "fit": (2 * model, 0),
-        "predict": (frame.size * _MAP_BYTES, frame.size * (n_trees * _VOTE_SECONDS + _MAP_SECONDS)),
+        "predict": (mapped * _MAP_BYTES, mapped * (n_trees * _VOTE_SECONDS + _MAP_SECONDS)),
     }
     names = [stage.name for stage in stages if stage.name in work]
     disk, seconds = (sum(work[name][part] for name in names) for part in (0, 1))
@@ -82,7 +119,7 @@ def estimate_cost(run: Run, stages: Collection[Stage]) -> Cost:
     given = run.study.frame.resolution
     key = "frame.like" if given is None else f"frame.resolution = {given!r}"
     resolution = f"{key} gives {frame.size:,} cells"
-    trees = f"forest.n_trees = {forest.n_trees:,} gives a model of {format_bytes(model)}"
+    trees = f"{section}.n_trees = {each:,} gives a model of {format_bytes(model)}"
     if disk > (free := _free_disk(run)):
         raise InputError(
             f"{trees if 4 * model > disk else resolution}, and the run needs about "

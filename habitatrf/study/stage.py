@@ -21,6 +21,7 @@ from habitatrf.errors import Messages
 from habitatrf.frame import Frame
 from habitatrf.io.files import expand
 from habitatrf.io.moving import remove
+from habitatrf.io.raster.geotiff import open_geotiff
 from habitatrf.io.store.checksums import Checksums
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN, open_stack
@@ -89,13 +90,21 @@ class Run:
         }
 
     def stack(self) -> xr.Dataset:
-        return open_stack((self.whole or self).folder / STACK)
+        stack = self.once("stack", lambda: open_stack((self.whole or self).folder / STACK))
+        return stack.copy()
 
     def stack_to_map(self) -> xr.Dataset:
-        """The stack, with nothing read in the chunks that hold no cell of the domain."""
         stack = self.stack()
-        occupied = self.once("occupied chunks", lambda: occupied_chunks(stack[DOMAIN].data))
-        return stack.assign({name: only_in(occupied, layer) for name, layer in stack.items()})
+        return stack.assign({name: self.in_domain(layer) for name, layer in stack.items()})
+
+    def in_domain(self, layer: xr.DataArray) -> xr.DataArray:
+        """The layer, neither read nor computed in the chunks that hold no cell of the domain."""
+        occupied = self.once("occupied", lambda: occupied_chunks(self.stack()[DOMAIN].data))
+        return only_in(occupied, layer)
+
+    def open_map(self, name: str) -> xr.DataArray:
+        """One of this run's GeoTIFFs, which is empty outside the domain."""
+        return self.in_domain(open_geotiff(self.folder / name, chunks=self.frame.chunks))
 
     def unstored_layers(self) -> dict[str, xr.DataArray]:
         """The covariates on the whole frame, lazily, from their sources."""

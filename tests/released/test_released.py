@@ -38,6 +38,6 @@ def test_the_interface_of_every_release_stands(release):
 
 @pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 def test_results_are_those_of_the_last_pinned_version(tmp_path):
-    """If a change is meant: raise __version__, say it in CHANGELOG.md, and run `make pin`."""
+    """If a change is meant: raise __version__ and the stage's `since`, and run `make pin`."""
     assert Version(RELEASES[-1]) <= Version(__version__)
     assert not changes(RELEASES[-1], "results", results(tmp_path))

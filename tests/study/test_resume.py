@@ -1,8 +1,10 @@
 import os
+import re
 import signal
 import sys
 
 import dask
+import numpy as np
 import pandas as pd
 import pytest
 from filelock import FileLock
@@ -10,9 +12,12 @@ from outputs import digests
 from small_study import add_every_stage, write_small_study
 
 import habitatrf as hrf
+from habitatrf.covariates import distance
 from habitatrf.forest.growing import Training
 from habitatrf.io.store import layer_store
+from habitatrf.study import stage as stage_module
 from habitatrf.study.stages import STAGES
+from habitatrf.study.stages.strata_stage import CutoffsStage
 
 if sys.platform == "win32":
     pytest.skip("these need signals", allow_module_level=True)
@@ -190,3 +195,42 @@ def test_a_second_run_on_one_folder_is_refused(cli, study):
 def test_what_cannot_fit_is_refused_at_once(cli, study, command, override, named):
     assert named in cli(command, study, "--set", override, status=2)
     assert not (study.parent / "results").exists()
+
+
+def test_a_cropped_stack_is_empty_outside_the_domain_and_changes_no_result(whole, tmp_path, calls):
+    narrow = ['domain.within={path="regions.geojson", where={name="west"}}', "frame.chunks=20"]
+    narrow += ["domain.ranges.depth=[0, 100]", "export.layers=false"]
+    chunks, found = calls(distance, "_distance"), {}
+    for crop in ("false", "true"):
+        settings = [*narrow, f"domain.crop_stack={crop}"]
+        hrf.run_study(whole[0], out=tmp_path / crop, overrides=settings, stage="stack")
+        found[crop] = len(chunks)
+        for stage in ("backtest", "design", "flagging"):
+            hrf.run_study(whole[0], out=tmp_path / crop, overrides=settings, stage=stage)
+        chunks.clear()
+    assert found == {"false": 2 * 15, "true": 15 + 2 * 6}  # the domain itself needs the shore
+    full, cropped = (hrf.open_stack(tmp_path / crop / "stack.zarr") for crop in found)
+    samples = pd.read_csv(tmp_path / "true/samples.csv")
+    assert 0 < full["domain"].values.ravel()[samples["cell"]].mean() < 0.5
+    for name in full.drop_vars("domain"):
+        np.testing.assert_array_equal(cropped[name], full[name].where(full["domain"]))
+    results = [digests(tmp_path / crop) for crop in found]
+    differing = {name for name in results[0] if results[0][name] != results[1][name]}
+    assert {name for name in differing if not name.startswith("stack/")} == {"summary.json"}
+
+
+def test_a_new_version_redoes_only_the_stages_that_it_changed(study, monkeypatch):
+    hrf.run_study(study, stage="strata")
+    for module in (hrf, stage_module):
+        monkeypatch.setattr(module, "__version__", "9.0.0")
+    monkeypatch.setattr(CutoffsStage, "since", "9.0.0")
+    assert hrf.run_study(study, stage="strata").done == ["cutoffs", "strata"]
+
+
+def test_a_page_with_kept_pictures_has_those_of_a_fresh_one(study, tmp_path):
+    def pictures(*overrides, out=None):
+        page = hrf.run_study(study, out=out, overrides=overrides).folder / "report.html"
+        return re.findall(r'<img src="(.*?)"', page.read_text(encoding="utf-8"))
+
+    change, before = "covariates.reefs.distance_to=reefs.csv", pictures()
+    assert before != pictures(change) == pictures(change, out=tmp_path / "fresh")

@@ -6,6 +6,7 @@ uncompressed copy. So the tiles and their index are laid out here, as its COG dr
 
 import struct
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, BinaryIO, NamedTuple
 
@@ -37,6 +38,14 @@ class Encoded(NamedTuple):
 
 def encode_block(blank: Any, fill: Any, values: np.ndarray) -> Encoded:
     """`blank` is the file's missing value, of its type. Floats equal to `fill` become NaN."""
+    if values.size > 1 and not any(values.strides):  # as chunks outside the domain are
+        return _encode_uniform(
+            blank.dtype,
+            blank.tobytes(),
+            fill,
+            values[0, 0].astype(blank.dtype).tobytes(),
+            values.shape,
+        )
     height, width = values.shape
     level = np.empty([-(-side // TILE) * TILE for side in values.shape], blank.dtype)
     level[:height, :width], level[height:], level[:, width:] = values, blank, blank
@@ -50,6 +59,15 @@ def encode_block(blank: Any, fill: Any, values: np.ndarray) -> Encoded:
     half[: len(level) // 2, : level.shape[1] // 2] = _halved(level)
     tiles[1, 0, 0] = _compressed(half)
     return Encoded(tiles, np.array(_halved(half)[: -(-height // 4), : -(-width // 4)]))
+
+
+@lru_cache(16)
+def _encode_uniform(
+    dtype: np.dtype, blank: bytes, fill: Any, value: bytes, shape: tuple[int, ...]
+) -> Encoded:
+    return encode_block(
+        np.frombuffer(blank, dtype)[0], fill, np.full(shape, np.frombuffer(value, dtype)[0])
+    )
 
 
 def _compressed(tile: np.ndarray) -> bytes:

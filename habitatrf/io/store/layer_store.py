@@ -10,7 +10,7 @@ import json
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
-from functools import partial
+from functools import lru_cache, partial
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -222,23 +222,41 @@ def _write_chunk(
     path: Path, grid: _Grid, block: tuple[int, ...], values: np.ndarray, filled: Any = False
 ) -> list[Any]:
     """Write a chunk. Return its valid and filled cells, its range and its part of the overview."""
-    is_real = values.dtype.kind == "f"
-    whole = values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
-    if values.shape != grid.chunks:
-        whole = np.full(grid.chunks, np.nan if is_real else 0, values.dtype)
-        whole[: len(values), : values.shape[1]] = values
-    packed, target = _BLOSC.encode(whole), path.joinpath("c", *map(str, block))
+    is_uniform = not any(values.strides)  # as chunks outside the domain are
+    packed, valid, *extremes = (
+        _packed_uniform(values[0, 0].tobytes(), values.dtype, values.shape, grid.chunks)
+        if is_uniform
+        else _packed(values, grid.chunks)
+    )
+    target = path.joinpath("c", *map(str, block))
     target.parent.mkdir(parents=True, exist_ok=True)
     with (temporary := target.with_suffix(f".{uuid.uuid4().hex}{PARTIAL}")).open("wb") as file:
         file.writelines([packed, google_crc32c.value(packed).to_bytes(4, "little")])
     temporary.replace(target)
-    valid = np.count_nonzero(values == values if is_real else values)
-    extremes = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
     top, left = (-place * size % grid.step for place, size in zip(block, grid.chunks, strict=True))
     thinned = values[top :: grid.step, left :: grid.step].astype("<f4")
     return [
-        int(valid),
-        int(np.count_nonzero(filled)),
+        valid,
+        int(np.count_nonzero(filled)) if valid else 0,
         *extremes,
         [*thinned.shape, base64.b64encode(thinned.tobytes()).decode()],
     ]
+
+
+def _packed(values: np.ndarray, shape: tuple[int, ...]) -> tuple[bytes, int, float, float]:
+    """With its valid cells, and its lowest and highest value."""
+    is_real = values.dtype.kind == "f"
+    whole = values = np.ascontiguousarray(values, values.dtype.newbyteorder("<"))
+    if values.shape != shape:
+        whole = np.full(shape, np.nan if is_real else 0, values.dtype)
+        whole[: len(values), : values.shape[1]] = values
+    valid = int(np.count_nonzero(values == values if is_real else values))
+    lowest, highest = (float(extreme.reduce(values, axis=None)) for extreme in (np.fmin, np.fmax))
+    return _BLOSC.encode(whole), valid, lowest, highest
+
+
+@lru_cache(16)
+def _packed_uniform(
+    value: bytes, dtype: np.dtype, shape: tuple[int, ...], whole: tuple[int, ...]
+) -> tuple[bytes, int, float, float]:
+    return _packed(np.full(shape, np.frombuffer(value, dtype)[0]), whole)

@@ -2,8 +2,9 @@
 
 import csv
 import re
+from collections import deque
 from collections.abc import Iterable, Iterator
-from itertools import groupby
+from itertools import chain, groupby, islice
 
 from habitatrf.errors import InputError
 from habitatrf.io.size_limits import require_within_limit
@@ -12,6 +13,7 @@ from habitatrf.io.tabular.cells import Cells, tabulate
 _DELIMITERS = ("\t", ";", "|", ",")  # a tie goes to the first: commas have other uses too
 _NAMED = {"tab": "\t", "\\t": "\t", "space": " ", "comma": ",", "semicolon": ";"}
 _SAMPLE_LINES = 200
+_CHARACTERS_AT_ONCE = 1 << 20
 _LONGEST_FIELD = 1 << 24
 
 
@@ -20,21 +22,32 @@ def split_text(text: str, source: str, delimiter: str | None) -> Cells:
         raise InputError(f"{source} is a web page, XML or JSON, not a table. Save it as CSV.")
     require_within_limit(source, text.count("\n"), "rows")
     csv.field_size_limit(max(csv.field_size_limit(), _LONGEST_FIELD))
-    lines = text.split("\n")
-    del text  # a large table need not be held twice
+    rest = _lines_of(text)
+    lines = list(islice(rest, _SAMPLE_LINES))
     if declared := re.fullmatch(r'"?sep=(.)"?[,;\t]*', lines[0], re.IGNORECASE):
         delimiter, lines[0] = delimiter or declared[1], ""
-    sample = [line for line in lines[:_SAMPLE_LINES] if line.strip()]
+    sample = [line for line in lines if line.strip()]
     for line in sample:
         require_within_limit(source, max(map(line.count, _DELIMITERS)), "columns")
     delimiter = _checked(delimiter) if delimiter else _find_delimiter(sample)
     if delimiter == " ":
         lines, sample = ([line.strip() for line in part] for part in (lines, sample))
+        rest = map(str.strip, rest)
     if _has_row_names(sample, delimiter):
         lines[0] = f'""{delimiter}{lines[0]}'
     _, width = _longest_run(sample, delimiter)
-    text_cells, widths = tabulate(_records(lines, delimiter, width, source), source)
-    return Cells(source, text_cells, widths, delimiter, ends_mid_line=bool(lines[-1].strip()))
+    text_cells, widths = tabulate(_records(chain(lines, rest), delimiter, width, source), source)
+    is_open = bool(text[text.rfind("\n") + 1 :].strip())
+    return Cells(source, text_cells, widths, delimiter, ends_mid_line=is_open)
+
+
+def _lines_of(text: str) -> Iterator[str]:
+    """A few at a time: as Python's strings, they would all take twice the file's size."""
+    start = 0
+    while (end := text.find("\n", start + _CHARACTERS_AT_ONCE)) >= 0:
+        yield from text[start:end].split("\n")
+        start = end + 1
+    yield from text[start:].split("\n")
 
 
 def _checked(delimiter: str) -> str:
@@ -74,13 +87,22 @@ def _has_row_names(sample: list[str], delimiter: str) -> bool:
     )
 
 
-def _records(lines: list[str], delimiter: str, width: int, source: str) -> Iterator[list[str]]:
+def _records(lines: Iterator[str], delimiter: str, width: int, source: str) -> Iterator[list[str]]:
+    ahead: deque[str] = deque()  # read to find where a quote closes, and not used yet
     place = 0
-    while place < len(lines):
-        if '"' not in lines[place] and delimiter != " ":
-            record, used = lines[place].split(delimiter), 1
+
+    def following(seen: list[str]) -> Iterator[str]:
+        yield seen[0] + "\n"
+        while (line := ahead.popleft() if ahead else next(lines, None)) is not None:
+            seen.append(line)
+            yield line + "\n"
+
+    while (line := ahead.popleft() if ahead else next(lines, None)) is not None:
+        if '"' not in line and delimiter != " ":
+            record, used = line.split(delimiter), 1
         else:
-            record, used = _quoted_record(lines, place, delimiter, width)
+            record, used = _quoted_record(following(seen := [line]), seen, delimiter, width)
+            ahead.extendleft(reversed(seen[used:]))
         if not used:
             raise InputError(
                 f'{source}, line {place + 1}: a quote (") opens and does not close where its '
@@ -91,23 +113,22 @@ def _records(lines: list[str], delimiter: str, width: int, source: str) -> Itera
 
 
 def _quoted_record(
-    lines: list[str], first: int, delimiter: str, width: int
+    following: Iterator[str], spanned: list[str], delimiter: str, width: int
 ) -> tuple[list[str], int]:
     """The record that starts at a line, and how many lines it takes; 0 if it cannot be read.
 
+    `spanned` gathers the lines as they are taken from `following`.
     GBIF and others never quote, so a quote in their text must not swallow the rows after it.
     """
-    following = (lines[place] + "\n" for place in range(first, len(lines)))
     reader = csv.reader(following, delimiter=delimiter, skipinitialspace=True, strict=True)
     try:
         record = next(reader)
     except csv.Error:
-        return _loosely_quoted(lines[first], delimiter, width)
-    spanned = lines[first : first + reader.line_num]
+        return _loosely_quoted(spanned[0], delimiter, width)
     if (len(spanned) > 1 or (delimiter == "\t" and len(record) < width)) and all(
         _is_whole_row(line, delimiter, width) for line in spanned if line
     ):
-        return _loosely_quoted(lines[first], delimiter, width)
+        return _loosely_quoted(spanned[0], delimiter, width)
     return record, len(spanned)
 
 

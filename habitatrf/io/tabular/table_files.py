@@ -15,7 +15,7 @@ from habitatrf.io.archives import ZIP, decompressed, unzip_table, zip_members
 from habitatrf.io.files import PathLike, existing, replacing
 from habitatrf.io.size_limits import require_within_limit
 from habitatrf.io.tabular.body import record_rows
-from habitatrf.io.tabular.cells import Cells
+from habitatrf.io.tabular.cells import Cells, take_numbered
 from habitatrf.io.tabular.delimited import split_text
 from habitatrf.io.tabular.header import column_names, find_header
 from habitatrf.io.tabular.typed_tables import read_typed, reader_for
@@ -99,8 +99,10 @@ def read_table(
     if reader := reader_for(content):
         table = read_typed(reader, content, source, sheet, encoding, codes)
     else:
-        cells = _read_cells(content, source, sheet, encoding, delimiter)
-        table = _build_table(cells, header_row, decimal, date_order, codes)
+        loaded = _sheet_or_text(content, source, sheet, encoding)
+        del content  # a large table is held in two forms at most
+        loaded = split_text(loaded, source, delimiter) if isinstance(loaded, str) else loaded
+        table = _build_table(loaded, header_row, decimal, date_order, codes)
     table.attrs.update(decimal=decimal, date_order=date_order, angles=angles, position=position)
     table.attrs["has_codes_named"] = bool(codes)
     return table
@@ -117,15 +119,15 @@ def _unpacked(path: Path, sheet: str | None) -> tuple[bytes, str | None]:
     return decompressed(content, path), sheet
 
 
-def _read_cells(
-    content: bytes, source: str, sheet: str | None, encoding: str | None, delimiter: str | None
-) -> Cells:
+def _sheet_or_text(
+    content: bytes, source: str, sheet: str | None, encoding: str | None
+) -> Cells | str:
     if content.startswith(ZIP):
         require_within_limit(source, sum(zip_members(content, source).values()), "bytes of table")
     if content.startswith((ZIP, OLD_EXCEL)):
         return read_sheet(content, source, sheet)
     remedy = f"Save it as UTF-8, or name its encoding, as in {setting('encoding', 'cp1250')}."
-    return split_text(decode_text(content, source, encoding, remedy=remedy), source, delimiter)
+    return decode_text(content, source, encoding, remedy=remedy)
 
 
 def _build_table(
@@ -146,7 +148,7 @@ def _build_table(
     names = column_names(cells.text.loc[header].to_numpy(object), source)
     columns = {
         names[place]: Column.of(
-            cells.text.loc[records, place],
+            take_numbered(cells.text[place], records),
             None if cells.stored is None else cells.stored.loc[records, place],
             [decimal] if decimal else MARKS,
             missing,
@@ -154,11 +156,13 @@ def _build_table(
         for place in np.flatnonzero(is_filled.loc[[header, *records]].any())
     }
     meanings = _settle_marks(columns, cells)
+    cells.text.drop(columns=cells.text.columns, inplace=True)  # to make room for the table
     table = pd.DataFrame(
         {
             name: column.values(meanings, date_order, f"{source}, column {name}")
             for name, column in columns.items()
-        }
+        },
+        copy=False,
     )
     skipped = np.diff(records, prepend=header) - 1
     gaps = np.repeat(np.arange(len(records)), skipped)  # for each row left out, the next record

@@ -49,7 +49,7 @@ class Column:
         if stored_cells is not None:
             np.fmax.at(stored, codes, stored_cells.to_numpy())
         readings = read_numbers(texts[present & np.isnan(stored)], marks)
-        return cls(texts, codes, declared, present, stored, readings)
+        return cls(texts, codes.astype(np.int32), declared, present, stored, readings)
 
     @property
     def proven_mark(self) -> str | None:

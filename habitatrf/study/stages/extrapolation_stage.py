@@ -9,7 +9,7 @@ import xarray as xr
 
 from habitatrf.errors import listing, warn
 from habitatrf.insight import applicability_map, extrapolation_map, flagged_areas
-from habitatrf.io.raster.geotiff import open_geotiff, with_sidecars, write_geotiff
+from habitatrf.io.raster.geotiff import with_sidecars, write_geotiff
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.protocol import HabitatModel
@@ -53,6 +53,8 @@ def write_extrapolation(store: LayerStore, maps: xr.Dataset, folder: Path) -> xr
 
 def _whole_percent(mess: np.ndarray) -> np.ndarray:
     """Rounded down, so that a negative cell stays negative. The file is a tenth the size."""
+    if not any(mess.strides) and mess.size > 1:
+        return np.broadcast_to(_whole_percent(mess[:1, :1]), mess.shape)
     return np.fmax(np.floor(np.maximum(mess, _NO_MESS + 1)), _NO_MESS).astype(np.int16)
 
 
@@ -90,10 +92,8 @@ class FlaggingStage(Stage):
         return self.study.insight.extrapolation
 
     def execute(self) -> ExtrapolationSummary:
-        folder, chunks = self.run.folder, self.run.frame.chunks
-        mess, responsible, strata = (
-            open_geotiff(folder / name, chunks=chunks) for name in (MESS, CAUSE, STRATA_MAP)
-        )
+        folder = self.run.folder
+        mess, responsible, strata = map(self.run.open_map, (MESS, CAUSE, STRATA_MAP))
         responsible.attrs["class_names"] = list(self.study.covariates)
         maps = xr.Dataset({"mess": mess, "mess_covariate": responsible})
         table = flagged_areas(maps, strata, read_own_table(folder / STRATA_TABLE))
@@ -132,10 +132,7 @@ class ApplicabilityStage(Stage):
         )
         # Rounded up, so that a cell outside stays outside, to a step that compresses well.
         write_geotiff(mapped.copy(data=np.ceil(mapped.data * 64) / 64), run.folder / DISSIMILARITY)
-        stored, strata = (
-            open_geotiff(run.folder / name, chunks=run.frame.chunks)
-            for name in (DISSIMILARITY, STRATA_MAP)
-        )
+        stored, strata = map(run.open_map, (DISSIMILARITY, STRATA_MAP))
         stored = run.frame.wrap(stored.data)
         table = flagged_areas(stored, strata, read_own_table(run.folder / STRATA_TABLE))
         write_table(table, run.folder / APPLICABILITY)

@@ -1,6 +1,6 @@
 """The stage that maps the probability or the density."""
 
-from collections.abc import Collection
+from collections.abc import Callable, Collection
 from pathlib import Path
 from typing import Any
 
@@ -64,7 +64,7 @@ class PredictStage(Stage):
                 "lack a covariate, so they are in no map and no stratum. If they are sea, set "
                 "fill_gaps."
             )
-        write_prediction(store, frame, folder, fit.quantity)
+        write_prediction(store, frame, folder, fit.quantity, self.run.in_domain)
         return MapSummary(mapped_cells=mapped, map_shows=fit.map_shows)
 
     def chapters(self) -> list[Chapter]:
@@ -95,9 +95,15 @@ def warn_of_unseen(model: HabitatModel, stack: xr.Dataset, conditions: Collectio
             _warn_of_unseen(stack[name], stack.get(DOMAIN, 1), levels)
 
 
-def write_prediction(store: LayerStore, frame: Frame, folder: Path, quantity: str) -> None:
+def write_prediction(
+    store: LayerStore,
+    frame: Frame,
+    folder: Path,
+    quantity: str,
+    confine: Callable[[xr.DataArray], xr.DataArray] = lambda layer: layer,
+) -> None:
     for name in (quantity, f"{quantity}_sd"):
-        write_geotiff(frame.wrap(store.open(name), name), folder / f"{name}.tif")
+        write_geotiff(confine(frame.wrap(store.open(name), name)), folder / f"{name}.tif")
     save_png(plot_prediction(folder, map_axes()), folder / f"{quantity}.png")
 
 

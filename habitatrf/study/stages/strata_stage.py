@@ -11,7 +11,7 @@ import xarray as xr
 
 from habitatrf.covariates.observations import Rows, join_covariates, locate_records
 from habitatrf.errors import InputError, collect_messages, listing
-from habitatrf.io.raster.geotiff import open_geotiff, with_sidecars, write_geotiff
+from habitatrf.io.raster.geotiff import with_sidecars, write_geotiff
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.report.chapters.cutoffs_chapter import (
     SITES,
@@ -149,8 +149,8 @@ def _conditions(run: Run) -> dict[str, list[Any]]:
 
 
 def _map(run: Run) -> xr.DataArray:
-    quantity = run.model().quantity
-    return open_geotiff(run.folder / f"{quantity}.tif", chunks=run.frame.chunks).rename(quantity)
+    quantity = "density" if run.study.model.response == "density" else "probability"
+    return run.open_map(f"{quantity}.tif").rename(quantity)
 
 
 class StrataStage(Stage):
@@ -174,10 +174,9 @@ class StrataStage(Stage):
 
     def execute(self) -> StrataSummary:
         folder, bands, (classes, plan) = self.run.folder, self.study.strata.depth, self._classes()
-        write_geotiff(classes, folder / "classes.tif")
+        write_geotiff(self.run.in_domain(classes), folder / "classes.tif")
         # They cost more to work out again than to read.
-        stored = open_geotiff(folder / "classes.tif", chunks=self.run.frame.chunks)
-        classes = stored.assign_attrs(classes.attrs)
+        classes = self.run.open_map("classes.tif").assign_attrs(classes.attrs)
         strata = stratify(
             classes,
             regions=self.regions,
@@ -186,7 +185,7 @@ class StrataStage(Stage):
             plan=plan,
             sites=None if plan is None else self._sites(plan),
         )
-        write_geotiff(strata.map, folder / STRATA_MAP)
+        write_geotiff(self.run.in_domain(strata.map), folder / STRATA_MAP)
         write_table(strata.table, folder / STRATA_TABLE)
         save_png(plot_strata(folder / STRATA_MAP, map_axes()), folder / STRATA_PLOT)
         areas = strata.parts.groupby("habitat")["area_km2"].sum()
