@@ -13,7 +13,6 @@ import rioxarray  # noqa: F401  (registers the .rio accessor)
 import xarray as xr
 from affine import Affine
 from dask.delayed import Delayed
-from dask.highlevelgraph import HighLevelGraph
 from numpy.typing import ArrayLike, DTypeLike
 from pyproj import CRS, Transformer
 from pyproj.exceptions import CRSError
@@ -21,7 +20,7 @@ from pyproj.exceptions import CRSError
 from habitatrf.errors import InputError, note
 from habitatrf.geodesy import Ellipsoid, wrap_longitude
 from habitatrf.part_cells import PART_CELLS, shares_in
-from habitatrf.tasks import share
+from habitatrf.tasks import array_of_tasks, share
 from habitatrf.units import METRES_PER_DEGREE, split_quantity, to_metres
 
 _PER_DEGREE = {"s": 3600, "sec": 3600, "arcsec": 3600, "min": 60, "arcmin": 60, "deg": 1}
@@ -382,8 +381,7 @@ class Frame:
             )
             for down, across in np.ndindex(len(rows), len(columns))
         }
-        graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
-        return da.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
+        return array_of_tasks(name, tasks, sources, chunks, dtype)
 
     def cell_area(self) -> xr.DataArray:
         """Each cell's true area on the ellipsoid; of a part cell, the area that counts.

@@ -68,14 +68,11 @@ def _best_step(
     source: CRS, target: CRS, area: Any, *, ballpark: bool
 ) -> tuple[Transformer, str] | None:
     """With its description."""
+    area = area and AreaOfInterest(*area)
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Best transformation is not available")
         group = TransformerGroup(
-            source,
-            target,
-            always_xy=True,
-            area_of_interest=area and AreaOfInterest(*area),
-            allow_ballpark=ballpark,
+            source, target, always_xy=True, area_of_interest=area, allow_ballpark=ballpark
         )
     if not group.transformers:
         return None

@@ -12,11 +12,14 @@ from typing import Any
 import dask
 import dask.array as da
 import dask.threaded
+import numpy as np
 from dask.base import get_scheduler
 from dask.core import istask
 from dask.delayed import Delayed
+from dask.highlevelgraph import HighLevelGraph
 from dask.optimization import cull
 from dask.system import CPU_COUNT
+from numpy.typing import DTypeLike
 
 from habitatrf.progress import progress_bar
 
@@ -43,6 +46,14 @@ def share(value: object) -> Delayed:
     """Make a large value one node of the graph, so that each worker gets it once."""
     key = f"shared-{uuid.uuid4().hex}"
     return Delayed(key, {key: (_Constant(value),)})
+
+
+def array_of_tasks(
+    name: str, tasks: dict[Any, Any], sources: Sequence[Any], chunks: Any, dtype: DTypeLike
+) -> da.Array:
+    """A map from one task for each chunk, keyed (name, down, across), that need only `sources`."""
+    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
+    return da.Array(graph, name, chunks, meta=np.empty((0, 0), dtype))
 
 
 def local_workers() -> int:

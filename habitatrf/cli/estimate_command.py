@@ -39,6 +39,7 @@ def estimate(
 
 
 def _estimate_alone(given: dict[str, Any], out: Path, messages: Messages) -> None:
+    from habitatrf.report.answer import tell_estimate
     from habitatrf.study.settings.loading import checked
     from habitatrf.study.stages.estimate_stage import estimate_survey
 
@@ -48,8 +49,8 @@ def _estimate_alone(given: dict[str, Any], out: Path, messages: Messages) -> Non
         summary = estimate_survey(settings, settings.strata, folder)
         chapters = [summary.chapter(folder, lead=True)]
         inputs = [*settings.files, settings.strata.path]
-        finish_page(
-            folder, f"Abundance from {settings.path.name}", chapters, settings, inputs, messages
-        )
+        title = f"Abundance from {settings.path.name}"
+        telling = tell_estimate(summary, settings.variance)
+        finish_page(folder, title, chapters, settings, inputs, messages, telling)
     say_table(summary.main_table(out))
     say_lines([*summary.lines(), ("Results", str(out / "report.html"))])

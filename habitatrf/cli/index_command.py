@@ -108,7 +108,7 @@ def _write_one(
     folder: Path,
     messages: Messages,
 ) -> tuple[pd.DataFrame, Lines]:
-    from habitatrf.report.working_paper import index_chapters, selectivity_chapter
+    from habitatrf.report.working_paper import index_answer, index_chapters, selectivity_chapter
 
     curves = asked.length and selectivity_curves(
         samples.rows_of(name), asked.length, samples.count, asked.length_bin
@@ -126,9 +126,9 @@ def _write_one(
     if curves:
         chapters.append(selectivity_chapter.write_selectivity(curves, folder))
     heading = f"Abundance index of {name or asked.path.name}"
-    _finish(
-        asked, folder, heading if samples.several else asked.title or heading, chapters, messages
-    )
+    title = heading if samples.several else asked.title or heading
+    telling = None if fit.reason else index_answer.tell_index(fit, list(asked.cluster), asked.seed)
+    finish_page(folder, title, chapters, asked, _inputs(asked), messages, telling)
     models = [
         (name.capitalize(), f"{part.distribution}: {' + '.join(part.terms)}")
         for name, part in fit.parts.items()
@@ -148,6 +148,7 @@ def _write_several(
     """Each species' own page in a folder of its own, and one page that compares them."""
     from habitatrf.report.chapters import species_comparison as compared
     from habitatrf.report.page import Chapter, Picture
+    from habitatrf.report.working_paper.index_answer import tell_indices
 
     folders, of_all = folder_names(samples.amounts), list(messages.warnings)
 
@@ -172,16 +173,14 @@ def _write_several(
     )
     blocks.append("Each species' model and diagnostics are in species/NAME/report.html.")
     heading = asked.title or f"Abundance indices of {len(tables)} species"
-    _finish(asked, folder, heading, [Chapter("Indices", blocks)], messages)
+    chapters, telling = [Chapter("Indices", blocks)], tell_indices(sampled, asked.seed)
+    finish_page(folder, heading, chapters, asked, _inputs(asked), messages, telling)
     fitted = f"{len(tables)} fitted, {len(overview) - len(tables)} skipped: see species.csv"
     return compared.side_by_side(overview, sampled, "index"), [("Species", fitted)]
 
 
-def _finish(
-    asked: IndexSettings, folder: Path, title: str, chapters: list[Any], messages: Messages
-) -> None:
-    inputs = [*asked.files, asked.bag_limit_table, asked.strata, asked.grid, *asked.compare]
-    finish_page(folder, title, chapters, asked, inputs, messages)
+def _inputs(asked: IndexSettings) -> list[Path | None]:
+    return [*asked.files, asked.bag_limit_table, asked.strata, asked.grid, *asked.compare]
 
 
 def _binned(table: pd.DataFrame, bins: dict[str, str]) -> pd.DataFrame:

@@ -2,12 +2,15 @@
 
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 from pydantic import BaseModel
 
 from habitatrf.cli.spelling import as_typed
 from habitatrf.errors import Messages
+
+if TYPE_CHECKING:
+    from habitatrf.report.telling import Telling
 
 
 def finish_page(
@@ -17,6 +20,7 @@ def finish_page(
     options: BaseModel,
     inputs: Iterable[Path | None],
     messages: Messages,
+    telling: "Telling | None" = None,
 ) -> None:
     """Write the workbook, and report.html with the warnings and all that repeats the command."""
     from habitatrf.io.store.checksums import Checksums
@@ -30,6 +34,7 @@ def finish_page(
     closing = provenance(settings, checksums, messages.notes)
     warnings = [as_typed(message) for message in messages.warnings]
     shorten = shortener(Path.cwd(), checksums)
+    chapters = telling.around(chapters, len(warnings)) if telling else chapters
     page = folder / "report.html"
     write_page(page, title, [*chapters, closing], warnings=warnings, shorten=shorten)
     write_workbook(folder, sorted(path.name for path in folder.iterdir()))

@@ -6,9 +6,8 @@ from functools import partial
 import dask.array as da
 import numpy as np
 import xarray as xr
-from dask.highlevelgraph import HighLevelGraph
 
-from habitatrf.tasks import Job, run_jobs
+from habitatrf.tasks import Job, array_of_tasks, run_jobs
 
 
 def occupied_chunks(domain: da.Array) -> np.ndarray:
@@ -35,8 +34,7 @@ def only_in(
             if occupied[block]
             else (partial(np.broadcast_to, blank, shape),)
         )
-    graph = HighLevelGraph.from_collections(name, tasks, dependencies=sources)
-    return layer.copy(data=da.Array(graph, name, data.chunks, meta=data._meta))
+    return layer.copy(data=array_of_tasks(name, tasks, sources, data.chunks, data.dtype))
 
 
 def _masked(blank: np.ndarray, values: np.ndarray, domain: np.ndarray | None = None) -> np.ndarray:

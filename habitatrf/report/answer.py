@@ -18,8 +18,8 @@ from habitatrf.report.chapters.fit_chapter import FitSummary
 from habitatrf.report.chapters.insight_chapter import InsightSummary
 from habitatrf.report.chapters.strata_chapter import STRATA_TABLE, StrataSummary
 from habitatrf.report.formatting import rounded
-from habitatrf.report.page import Answer
 from habitatrf.report.summary import Summary
+from habitatrf.report.telling import Telling
 from habitatrf.survey.design.pilot import FROM_PROBABILITY
 
 _Kind = TypeVar("_Kind", bound=Summary)
@@ -27,6 +27,8 @@ _WELL, _FAIRLY, _POORLY = "well", "fairly well", "poorly"
 # The least score that counts as fair, and as good.
 _GRADES = {"AUC": (0.7, 0.8), "deviance explained": (0.1, 0.3), "Boyce index": (0.5, 0.8)}
 _MUCH_EXTRAPOLATION = 0.1
+_SEEN = "A total rests on the survey's catches, and holds only what the gear sees."
+_REPORT_IT = "Report a total with its interval; the methods below are written for a paper."
 
 
 @dataclass(frozen=True)
@@ -60,29 +62,46 @@ class Findings:
         return (_POORLY, _FAIRLY, _WELL)[sum(score >= least for least in _GRADES[name])]
 
 
-def answer(whole: Findings, species: Mapping[str, Findings], folds: str, warnings: int) -> Answer:
+def tell_study(
+    whole: Findings, species: Mapping[str, Findings], folds: str, methods: list[str], seed: int
+) -> Telling:
     """`species` is empty for the page of a single one. `folds` is what stayed together in one."""
     mapped = f"Each of {len(species):,} species has a map, and a page that the table leads to."
-    found = [*_abundance(whole), *([mapped] if species else _habitat(whole)), *_plan(whole)]
+    totals = [_abundance(estimate)] if (estimate := whole.get(AbundanceSummary)) else []
+    found = [*totals, *([mapped] if species else _habitat(whole)), *_plan(whole)]
     trust = [*_skill(species or {"": whole}, folds), *_reach(whole), *_backtest(whole)]
-    parts = {
-        "What was found": found,
-        "How far to trust it": trust,
-        "What to do next": list(_advice(whole, species, warnings))[:3],
-    }
-    return Answer([(question, " ".join(sentences)) for question, sentences in parts.items()])
+    return Telling(found, trust, list(_advice(whole, species)), methods, seed)
 
 
-def _abundance(findings: Findings) -> Iterator[str]:
-    if not (estimate := findings.get(AbundanceSummary)) or estimate.totals[0].species:
-        return
+def tell_estimate(estimate: AbundanceSummary, variance: str) -> Telling:
+    trust = [_SEEN, "Where catches are patchy, a 95% interval covers nearer 90%."]
+    return Telling([_abundance(estimate)], trust, [_REPORT_IT], [estimate_method(variance)])
+
+
+def estimate_method(variance: str) -> str:
+    local = " Variances compare each site with its nearest neighbours." * (variance == "local")
+    return (
+        "Totals and their variances are design-based stratified estimates (Cochran 1977), with "
+        f"lognormal 95% intervals.{local}"
+    )
+
+
+def _abundance(estimate: AbundanceSummary) -> str:
     last = estimate.totals[-1]
-    text = f"The survey{f' of {last.year}' * bool(last.year)} puts the total "
-    text += f"{estimate.amount} at {rounded(last.total)}"
-    if last.lower and last.upper:
-        text += f" (95% interval {rounded(last.lower)} to {rounded(last.upper)}, CV {last.cv:.1%})"
-    left_out = f", without {estimate.strata_left_out:,} strata that had no samples"
-    yield f"{text}{left_out * bool(estimate.strata_left_out)}."
+    text = f"The survey{f' of {last.year}' * bool(last.year)} "
+    if last.species:
+        totals = [own for own in estimate.totals if own.year == last.year]
+        text += f"gives totals for {len(totals):,} species"
+        if cvs := [own.cv for own in totals if own.cv]:
+            text += f", with CVs of {min(cvs):.1%} to {max(cvs):.1%}"
+    else:
+        text += f"puts the total {estimate.amount} at {rounded(last.total)}"
+        if last.lower and last.upper:
+            interval = f"{rounded(last.lower)} to {rounded(last.upper)}"
+            text += f" (95% interval {interval}, CV {last.cv:.1%})"
+    if left_out := estimate.strata_left_out:
+        text += f". It leaves out {left_out:,} of the strata: see estimate_left_out.csv"
+    return f"{text}."
 
 
 def _habitat(findings: Findings) -> Iterator[str]:
@@ -148,7 +167,7 @@ def _reach(findings: Findings) -> Iterator[str]:
         share = beyond.extrapolated_share
         yield f"It is a guess on {share:.1%} of the area, which is unlike any sample."
     if findings.get(AbundanceSummary):
-        yield "The total rests on the survey's counts, and holds only what the gear sees."
+        yield _SEEN
     elif findings.get(DesignSummary):
         yield "A wrong map would cost the survey precision, but would not bias it."
 
@@ -164,10 +183,8 @@ def _backtest(findings: Findings) -> Iterator[str]:
         yield f"On later years, optimal strata saved sites for {gains} of {len(verdicts)} species."
 
 
-def _advice(whole: Findings, species: Mapping[str, Findings], warnings: int) -> Iterator[str]:
+def _advice(whole: Findings, species: Mapping[str, Findings]) -> Iterator[str]:
     each = species or {"": whole}
-    if warnings:
-        yield f"Read the {'warning' if warnings == 1 else f'{warnings} warnings'} below."
     if poor := [name for name, own in each.items() if own.grade == _POORLY]:
         whose = f" of {listing(poor, 4)}" * bool(species)
         yield f"Add covariates or samples before you rely on the map{whose}."
@@ -176,7 +193,7 @@ def _advice(whole: Findings, species: Mapping[str, Findings], warnings: int) -> 
     ):
         yield "Narrow the domain to the conditions that were sampled, or sample the rest."
     if whole.get(AbundanceSummary):
-        yield "Report the total with its interval; the methods below are written for a paper."
+        yield _REPORT_IT
         yield "Add these counts to the observations when you plan the next survey."
     elif whole.get(DesignSummary):
         yield "Check the sites on the map, and load sites.gpx into the plotter."

@@ -86,3 +86,11 @@ def rounded(value: float, digits: int = 3) -> str:
     """
     value = float(f"{value:.{digits}g}")
     return f"{value / 1e6:,.12g} million" if value >= 1e6 else f"{value:,.12g}"
+
+
+def joined(words: list[str]) -> str:
+    """
+    >>> joined(["cod"]), joined(["cod", "hake", "sole"])
+    ('cod', 'cod, hake and sole')
+    """
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))

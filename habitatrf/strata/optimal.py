@@ -159,7 +159,9 @@ def _cut(law: VarianceLaw, population: Any, n_classes: int) -> StrataPlan:
     path = _cheapest_path(np.where(large, spreads, np.inf), n_classes)
     share, first, spreads = (table[path[:-1], path[1:]] for table in (share, first, spreads))
     cutoffs = tuple(lowest[edges[path[1:-1]]].tolist())
-    return StrataPlan(cutoffs, share, first / share, spreads / share, safe_shares(spreads, share))
+    with np.errstate(invalid="ignore"):  # an empty map, which the caller refuses
+        shares = safe_shares(spreads, share)
+        return StrataPlan(cutoffs, share, first / share, spreads / share, shares)
 
 
 def _cheapest_path(costs: np.ndarray, steps: int) -> list[int]:

@@ -82,7 +82,7 @@ def _domain_share(run: Run) -> float:
         frame,
         cell_width=frame.cell_width * step,
         cell_height=frame.cell_height * step,
-        shape=tuple(math.ceil(side / step) for side in frame.shape),
+        shape=(math.ceil(frame.shape[0] / step), math.ceil(frame.shape[1] / step)),
         part_cells="",
     )
     with collect_messages():  # the stack says them

@@ -2,33 +2,14 @@
 
 from collections.abc import Iterator
 
-from habitatrf import __version__
-from habitatrf.report.answer import Findings
+from habitatrf.report.answer import Findings, estimate_method
 from habitatrf.report.chapters.abundance_chapter import AbundanceSummary
 from habitatrf.report.chapters.design_chapter import DesignSummary
 from habitatrf.report.chapters.fit_chapter import FitSummary
 from habitatrf.report.chapters.strata_chapter import StrataSummary
-from habitatrf.report.page import Chapter, References
+from habitatrf.report.formatting import joined
 from habitatrf.study.stage import Run
 
-# By the words that cite them.
-_REFERENCES = {
-    "Breiman 2001": "Breiman, L. (2001). Random forests. Machine Learning 45, 5–32.",
-    "Cochran 1977": "Cochran, W. G. (1977). Sampling Techniques, 3rd edition. Wiley, New York.",
-    "Dalenius and Hodges 1959": "Dalenius, T. and Hodges, J. L. (1959). Minimum variance "
-    "stratification. Journal of the American Statistical Association 54, 88–101.",
-    "Elith et al. 2010": "Elith, J., Kearney, M. and Phillips, S. (2010). The art of modelling "
-    "range-shifting species. Methods in Ecology and Evolution 1, 330–342.",
-    "Friedman 2001": "Friedman, J. H. (2001). Greedy function approximation: a gradient boosting "
-    "machine. Annals of Statistics 29, 1189–1232.",
-    "Geurts et al. 2006": "Geurts, P., Ernst, D. and Wehenkel, L. (2006). Extremely randomized "
-    "trees. Machine Learning 63, 3–42.",
-    "Hirzel et al. 2006": "Hirzel, A. H., Le Lay, G., Helfer, V., Randin, C. and Guisan, A. "
-    "(2006). Evaluating the ability of habitat suitability models to predict species presences. "
-    "Ecological Modelling 199, 142–152.",
-    "Stevens and Olsen 2004": "Stevens, D. L. and Olsen, A. R. (2004). Spatially balanced sampling "
-    "of natural resources. Journal of the American Statistical Association 99, 262–278.",
-}
 _LEARNERS = {
     "forest": "a random forest (Breiman 2001) of {n_trees:,} trees on class-balanced bags",
     "extra_trees": "extremely randomised trees (Geurts et al. 2006)",
@@ -60,12 +41,9 @@ def findings_of(run: Run) -> Findings:
     return Findings(run.folder, list(run.summaries.values()))
 
 
-def methods_chapter(run: Run) -> Chapter:
+def methods_of(run: Run) -> list[str]:
     findings = findings_of(run)
-    text = " ".join([*_model(run, findings), *_survey(run, findings)])
-    text += f" All steps were run in habitatrf {__version__}, with seed {run.study.seed}."
-    cited = [reference for words, reference in _REFERENCES.items() if words in text]
-    return Chapter("Methods", [text, References(cited)])
+    return [*_model(run, findings), *_survey(run, findings)]
 
 
 def _model(run: Run, findings: Findings) -> Iterator[str]:
@@ -79,17 +57,17 @@ def _model(run: Run, findings: Findings) -> Iterator[str]:
         if fit.background:
             samples = f"at {fit.rows.presences:,} records, against background points,"
     yield (
-        f"We modelled {what} {samples} from {_and(list(study.covariates))}, on a grid of "
+        f"We modelled {what} {samples} from {joined(list(study.covariates))}, on a grid of "
         f"{frame.shape[0]:,} by {frame.shape[1]:,} cells ({frame.crs.name})."
     )
     if study.conditions:
-        yield f"We also included {_and(study.conditions)}, and standardised the map for them."
+        yield f"We also included {joined(study.conditions)}, and standardised the map for them."
     settings = model.get_params()
     learners = [_LEARNERS[name].format(**settings) for name in settings["learners"]]
     folds = _FOLDS[study.forest.folds].format(block_km=study.forest.block_km)
     yield (
         f"Samples were split into {len(set(model.folds_))} folds {folds}. With each fold left out "
-        f"we fitted {'the mean of ' * (len(learners) > 1)}{_and(learners)}, and the map is the "
+        f"we fitted {'the mean of ' * (len(learners) > 1)}{joined(learners)}, and the map is the "
         "mean of these models."
     )
     if study.forest.calibrate and not is_density:
@@ -111,7 +89,7 @@ def _survey(run: Run, findings: Findings) -> Iterator[str]:
         others = ["regions"] * bool(study.strata.regions) + ["depth bands"] * bool(
             study.strata.depth
         )
-        crossed = f", crossed with {_and(others)}," if others else ""
+        crossed = f", crossed with {joined(others)}," if others else ""
         how = "that the species share" if run.parts else _RULES[study.cutoffs.method]
         yield (
             f"The area was cut into {len(strata.mapped_area_km2)} classes {how}. These{crossed} "
@@ -125,12 +103,5 @@ def _survey(run: Run, findings: Findings) -> Iterator[str]:
             )
         how = _ALLOCATIONS[design.allocation]
         yield f"We allocated {design.sites:,} sites to the strata, {how}, and drew them {drawn}."
-    if findings.get(AbundanceSummary):
-        yield (
-            "Totals and their variances are design-based stratified estimates (Cochran 1977), with "
-            "lognormal 95% intervals."
-        )
-
-
-def _and(words: list[str]) -> str:
-    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
+    if findings.get(AbundanceSummary) and study.estimate:
+        yield estimate_method(study.estimate.variance)

@@ -172,4 +172,4 @@ def test_points_move_onto_a_frame_whose_crs_has_no_code():
     frame = hrf.Frame.from_bounds((-500, -500, 500, 500), 1000, crs=plane)
     reef = gpd.GeoSeries.from_xy([-88.5], [27.5], crs=4326)
     metres = GEOD.inv(-88, 27, -88.5, 27.5)[2]
-    assert hrf.distance_to(frame, reef).item() == pytest.approx(metres, abs=3)
+    assert hrf.distance_to(frame, reef).values.item() == pytest.approx(metres, abs=3)

@@ -1,6 +1,7 @@
 """The pages, in a real browser."""
 
 import inspect
+import re
 from pathlib import Path
 
 import pandas as pd
@@ -87,6 +88,24 @@ def test_the_report_leads_with_the_result(folder):
     ]
     places = [page.index(part) for part in parts]
     assert places == sorted(places) and len(page) < 10e6
+
+
+def test_an_estimate_and_an_index_lead_with_their_tables_figures(folder):
+    def said(name, pattern):
+        page = (folder / name / "report.html").read_text(encoding="utf-8")
+        assert page.index("What was found") < page.index("<img") < page.index("<h2>Methods")
+        return page, [float(text.replace(",", "")) for text in re.search(pattern, page).groups()]
+
+    page, figures = said("estimate", r"at ([\d,.]+) \(.*CV ([\d.]+)%")
+    total = pd.read_csv(folder / "estimate/estimate.csv").iloc[-1]
+    assert figures == pytest.approx([total["total"], 100 * total["cv"]], rel=0.006)
+    assert "Cochran, W. G." in page and "Breiman" not in page
+    page, figures = said("index", r"In (\d+) the index is (\S+) .* (\d+)% of .*highest in (\d+)")
+    index = pd.read_csv(folder / "index/index.csv", index_col="year")
+    last = index.iloc[-1]
+    assert figures[::3] == [last.name, index["index"].idxmax()]
+    assert figures[1:3] == pytest.approx([last["index"], 100 * last["index_scaled"]], rel=0.01)
+    assert "Lo, N. C. H." in page and "Wood" not in page
 
 
 def test_figures_take_and_return_axes(folder):

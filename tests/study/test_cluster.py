@@ -62,7 +62,7 @@ def test_the_model_and_the_segments_reach_each_worker_once(local, cluster, tmp_p
     with Client(cluster[0]) as client:
         started = time.time()
         with get_task_stream() as stream:
-            hrf.write_geotiff(maps["probability"] + shore, tmp_path / "both.tif")
+            hrf.write_stack((maps["probability"] + shore).to_dataset(name="both"), tmp_path / "s")
         logs = client.run(lambda dask_worker: list(dask_worker.transfer_incoming_log))
     arrivals = Counter((task["worker"], task["key"]) for task in stream.data)
     for worker, log in logs.items():

@@ -165,8 +165,8 @@ def _emit(
     """From the roots down, give a split to the blocks that reach it and need both its sides."""
     flat, width = programs.ravel(), programs.shape[1]
     ends, sides = np.empty(64, np.uint64), np.empty(64, np.uint8)
-    for block in range(len(programs)):
-        ends[block] = block * width + lengths[block]
+    for own in range(len(programs)):
+        ends[own] = own * width + lengths[own]
     for index in range(len(program)):
         step, at = program[index], 6 * index
         goes_left, goes_right = facts[np.uint64(at)], facts[np.uint64(at + 1)]
@@ -187,5 +187,5 @@ def _emit(
             end = ends[block]
             flat[end], ends[block] = step & ~_SIDES | sides[block], end + _ONE
             prefetch(flat, end + np.uint64(16))  # the processor follows fewer than 64 streams
-    for block in range(len(programs)):
-        lengths[block] = np.int64(ends[block]) - block * width
+    for own in range(len(programs)):
+        lengths[own] = np.int64(ends[own]) - own * width

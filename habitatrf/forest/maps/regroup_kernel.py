@@ -120,9 +120,9 @@ def _sample(values: np.ndarray, places: np.ndarray, ranges: np.ndarray) -> np.nd
 def _boxes(sample: np.ndarray, halved: np.ndarray) -> np.ndarray:
     """The ranges of the sample's lower and upper half by each covariate in `halved`; or its own."""
     boxes = np.empty((max(2 * len(halved), 1), sample.shape[1], 2), np.float32)
-    for box in range(len(boxes)):
+    for empty in range(len(boxes)):
         for covariate in range(sample.shape[1]):
-            boxes[box, covariate, 0], boxes[box, covariate, 1] = np.inf, -np.inf
+            boxes[empty, covariate, 0], boxes[empty, covariate, 1] = np.inf, -np.inf
     column = np.empty(_SAMPLE, np.float32)
     for turn in range(max(len(halved), 1)):
         for cell in range(_SAMPLE):

@@ -109,7 +109,8 @@ class Spool:
     tiles: dict[Place, tuple[int, int]] = field(default_factory=dict)  # offset and size
     quarters: dict[Place, tuple[int, tuple[int, ...]]] = field(default_factory=dict)
 
-    def add(self, level: int, down: int, across: int, block: Encoded) -> None:
+    def add(self, level: int, block_place: tuple[int, ...], block: Encoded) -> None:
+        down, across = block_place
         self.file.seek(0, 2)
         for (up, row, column), tile in block.tiles.items():
             place = level + up, (down << 1 >> up) + row, (across << 1 >> up) + column
@@ -123,11 +124,11 @@ class Spool:
         while max(shapes[-1]) > TILE:
             shapes.append(tuple(-(-side // 2) for side in shapes[-1]))
         for level in range(2, len(shapes), 2):
-            for down, across in np.ndindex(*(-(-side // BLOCK) for side in shapes[level])):
+            for down, across in _places(shapes[level], BLOCK):
                 values = self._gathered(level, down, across)
-                self.add(level, down, across, encode_block(self.blank, None, values))
+                self.add(level, (down, across), encode_block(self.blank, None, values))
         levels = [
-            [self.tiles[level, *place] for place in np.ndindex(*(-(-n // TILE) for n in shape))]
+            [self.tiles[level, row, column] for row, column in _places(shape, TILE)]
             for level, shape in enumerate(shapes)
         ]
         sizes = [np.array([size for _, size in tiles]) for tiles in levels]
@@ -150,6 +151,10 @@ class Spool:
     def _read(self, offset: int, size: int) -> bytes:
         self.file.seek(offset)
         return self.file.read(size)
+
+
+def _places(shape: tuple[int, ...], side: int) -> np.ndindex:
+    return np.ndindex(*(-(-cells // side) for cells in shape))
 
 
 def _tags_of(tiff: bytes) -> Tags:

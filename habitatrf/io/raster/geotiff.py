@@ -51,7 +51,7 @@ def write_geotiff(layer: xr.DataArray, path: PathLike) -> None:
             run_jobs(
                 jobs,
                 [data],
-                lambda job, encoded: spool.add(0, *blocks[job], encoded),
+                lambda job, encoded: spool.add(0, blocks[job], encoded),
                 description=f"Writing {path.name}",
             )
             spool.write(template, finished)

@@ -156,7 +156,8 @@ def _build_table(
         for place in np.flatnonzero(is_filled.loc[[header, *records]].any())
     }
     meanings = _settle_marks(columns, cells)
-    cells.text.drop(columns=cells.text.columns, inplace=True)  # to make room for the table
+    for place in list(cells.text):
+        del cells.text[place]  # to make room for the table
     table = pd.DataFrame(
         {
             name: column.values(meanings, date_order, f"{source}, column {name}")

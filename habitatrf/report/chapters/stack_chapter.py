@@ -29,7 +29,7 @@ class StackSummary(Summary):
     def chapter(
         self, stack: Path, categorical: list[str], meanings: dict[str, str], kept: Path
     ) -> Chapter:
-        pictures = []
+        pictures: list[Picture] = []
         for name, layer in self.covariates.items():
             sentences = [meanings[name]]
             if not (layer.units or meanings[name] or name in categorical):

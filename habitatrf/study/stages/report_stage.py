@@ -5,7 +5,7 @@ from typing import Any, ClassVar
 
 from habitatrf import __version__
 from habitatrf.io.tabular.table_files import write_table
-from habitatrf.report.answer import answer
+from habitatrf.report.answer import tell_study
 from habitatrf.report.atlas.catalogue import Catalogue
 from habitatrf.report.atlas.qgis_project import FEATURES, PROJECT, write_project
 from habitatrf.report.atlas.zoomable import describe, layers_of
@@ -19,7 +19,7 @@ from habitatrf.report.page import Chapter, Zoomable, write_page
 from habitatrf.report.private_paths import shortener
 from habitatrf.report.summary import Summary
 from habitatrf.report.workbook import WORKBOOK, write_workbook
-from habitatrf.study.methods_paragraph import findings_of, methods_chapter
+from habitatrf.study.methods_paragraph import findings_of, methods_of
 from habitatrf.study.stage import Stage, stack_of
 
 REPORT = "report.html"
@@ -74,15 +74,13 @@ class ReportStage(Stage):
         run, messages = self.run, self.run.messages
         for name in _CHAPTERS:
             chapters += run.stages[name].chapters() if name in run.summaries else []
-        found = answer(
-            findings_of(run),
-            {name: findings_of(run.parts[name]) for name in run.compared()},
-            self.study.forest.folds,
-            len(messages.warnings),
+        species = {name: findings_of(run.parts[name]) for name in run.compared()}
+        telling = tell_study(
+            findings_of(run), species, self.study.forest.folds, methods_of(run), self.study.seed
         )
-        chapters[0] = Chapter(chapters[0].title, [found, *chapters[0].blocks])
+        chapters = telling.around(chapters, len(messages.warnings))
         settings = self.study.model_dump(exclude_none=True)
-        chapters += [methods_chapter(run), provenance(settings, run.inputs, messages.notes)]
+        chapters.append(provenance(settings, run.inputs, messages.notes))
         layers = len(self.study.covariates)
         subtitle = (
             f"{layers} covariate{'s' * (layers > 1)} on {run.frame.size:,} cells "
