@@ -69,8 +69,9 @@ def run_apart(*arguments: object, folder: Path | None = None) -> tuple[float, fl
         "print(resource.getrusage(resource.RUSAGE_CHILDREN).ru_maxrss)"
     )
     command = [sys.executable, "-c", go_between, sys.executable, *map(str, arguments)]
+    as_installed = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
     with timed() as timing:
-        done = subprocess.run(command, capture_output=True, text=True, cwd=folder)
+        done = subprocess.run(command, capture_output=True, text=True, cwd=folder, env=as_installed)
     if done.returncode:
         raise RuntimeError(done.stderr)
     return timing.seconds, _gigabytes(int(done.stdout))

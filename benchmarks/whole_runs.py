@@ -105,7 +105,7 @@ def twelve_species(workload: Workload) -> Iterator[Measured]:
             study,
             out,
             "--set",
-            f"observations.0.species={json.dumps(names[:1])}",
+            f"observations.1.species={json.dumps(names[:1])}",
             command="predict",
         )
         together, seconds = run(study, out, command="predict"), 0.0

@@ -4,7 +4,7 @@ import math
 import uuid
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field
-from functools import lru_cache, partial
+from functools import cached_property, lru_cache, partial
 from typing import Any
 
 import dask.array as da
@@ -291,8 +291,10 @@ class Frame:
         tuple of float
             West, south, east, north. East exceeds 180 on a frame across the antimeridian.
         """
-        if self.crs.is_geographic:
-            return self.bounds
+        return self.bounds if self.crs.is_geographic else self._bounds_in_degrees
+
+    @cached_property
+    def _bounds_in_degrees(self) -> tuple[float, float, float, float]:
         west, south, east, north = self._to_lonlat().transform_bounds(*self.bounds)
         return west, south, east + 360 * (east < west), north
 

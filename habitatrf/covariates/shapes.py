@@ -3,6 +3,7 @@
 import geopandas as gpd
 import numpy as np
 import shapely
+from pyproj import CRS
 
 from habitatrf.errors import InputError, note
 from habitatrf.frame import Frame, metres_per_unit
@@ -20,24 +21,25 @@ _MARGIN_DEGREES = 15
 def shapes_on(frame: Frame, features: gpd.GeoDataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Single points, lines and polygons in the frame's CRS, and the row that each came from."""
     source = source_of(features)
-    _require_degrees_if_geographic(features)
-    projection = projection_onto(frame, features.crs, source)
+    geometries, crs = features.geometry.to_numpy(), features.crs
+    _require_degrees_if_geographic(geometries, crs, source)
+    projection = projection_onto(frame, crs, source)
     require_right_way_round(frame, features, projection)
-    geometries = features.geometry.to_numpy()
-    if features.crs.is_geographic and not frame.crs.is_geographic:
+    if crs.is_geographic and not frame.crs.is_geographic:
         geometries = _near_frame(geometries, frame, source)
     shapes, owners = _single_parts(geometries)
-    longest = LONGEST_SEGMENT / metres_per_unit(features.crs)
-    require_within_limit(source, shapely.length(shapes).sum() / longest, "vertices")
-    shapes = shapely.segmentize(shapes, longest)
+    longest = LONGEST_SEGMENT / metres_per_unit(crs)
+    lengths = shapely.length(shapes)
+    require_within_limit(source, lengths.sum() / longest, "vertices")
+    shapes[lengths > 0] = shapely.segmentize(shapes[lengths > 0], longest)
     before, shape_of = shapely.get_coordinates(shapes, return_index=True)
-    after = _project(before, shape_of, projection, frame, features.crs.is_geographic)
+    after = _project(before, shape_of, projection, frame, crs.is_geographic)
     if not np.isfinite(after).all():
         raise InputError(
-            f"{source}: some coordinates cannot be moved from {features.crs.name} to "
+            f"{source}: some coordinates cannot be moved from {crs.name} to "
             f"{frame.crs.name}. Check its crs, or clip it to the study's region."
         )
-    return shapely.set_coordinates(shapes.copy(), after), owners
+    return shapely.set_coordinates(shapes, after), owners
 
 
 def is_polygon(shapes: np.ndarray) -> np.ndarray:
@@ -105,10 +107,10 @@ def _near_frame(geometries: np.ndarray, frame: Frame, source: str) -> np.ndarray
     return clipped
 
 
-def _require_degrees_if_geographic(features: gpd.GeoDataFrame) -> None:
-    west, south, east, north = features.total_bounds
-    if features.crs.is_geographic and (max(-south, north) > 91 or max(-west, east) > 540):
+def _require_degrees_if_geographic(geometries: np.ndarray, crs: CRS, source: str) -> None:
+    west, south, east, north = shapely.total_bounds(geometries)
+    if crs.is_geographic and (max(-south, north) > 91 or max(-west, east) > 540):
         raise InputError(
-            f"{source_of(features)}: its CRS is {features.crs.name}, but its coordinates are not "
+            f"{source}: its CRS is {crs.name}, but its coordinates are not "
             "degrees. Set crs to the right one."
         )

@@ -29,7 +29,12 @@ def require_right_way_round(
         gaps = np.max([west - x, x - east, south - y, y - north], axis=0)
         return np.where(np.isnan(gaps), np.inf, gaps) * frame.metres_per_unit
 
-    far = np.isfinite(x + y) & (beyond(x, y) > _FAR_METRES)
+    if not (placed := np.isfinite(x + y)).any():
+        return
+    lattice = np.meshgrid(*(np.linspace(own[placed].min(), own[placed].max(), 5) for own in (x, y)))
+    if (beyond(*map(np.ravel, lattice)) < _NEAR_METRES).all():
+        return  # as is usual, which spares projecting every feature twice
+    far = placed & (beyond(x, y) > _FAR_METRES)
     if not far.any():
         return
     slips = {"x and y look swapped. Exchange them, or set x and y": (y, x)}

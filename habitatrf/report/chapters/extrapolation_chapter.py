@@ -25,13 +25,17 @@ class ExtrapolationSummary(Summary):
     def figures(self) -> Figures:
         return {"extrapolated %": 100 * self.extrapolated_share}
 
-    def chapter(self, folder: Path) -> Chapter:
+    def chapter(self, folder: Path, kept: Path) -> Chapter:
         red = "In red cells some covariate is beyond all the samples. Do not trust the map there."
         cause = "The covariate that is least like the samples."
         blocks: list[Block] = [
             f"{self.lines()[0][1]}.",
-            Picture.of(plot_extrapolation(folder / MESS, map_axes()), red),
-            Picture.of(plot_classes(folder / CAUSE, map_axes()), cause),
+            Picture.kept(
+                lambda: plot_extrapolation(folder / MESS, map_axes()), kept / "mess.png", red
+            ),
+            Picture.kept(
+                lambda: plot_classes(folder / CAUSE, map_axes()), kept / "cause.png", cause
+            ),
             _by_stratum(folder / FLAGGED),
         ]
         return Chapter("Extrapolation", blocks)

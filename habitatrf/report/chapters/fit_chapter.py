@@ -84,17 +84,20 @@ class FitSummary(Summary):
         return {"samples": samples, "presences": self.rows.presences, **scores}
 
     def chapters(
-        self, folder: Path, frame: Frame, cutoffs: Sequence[float], fold_words: str
+        self, folder: Path, frame: Frame, cutoffs: Sequence[float], fold_words: str, kept: Path
     ) -> list[Chapter]:
         samples = read_own_table(folder / SAMPLES)
         counts = pd.DataFrame(self.stored()["datasets"]).T.drop(columns="dropped_by_reason")
         counts = counts.drop(columns=["absences"] if self.background else [])
-        drawn = plot_samples(samples, frame, map_axes())
+        caption = "The samples that trained the model."
         blocks: list[Block] = [
-            Picture.of(drawn, "The samples that trained the model."),
+            Picture.kept(
+                lambda: plot_samples(samples, frame, map_axes()), kept / "map.png", caption
+            ),
             Table(counts.rename_axis("data set").reset_index(), "rejected.csv lists dropped rows."),
         ]
-        return [Chapter("Samples", blocks), self._skill(samples, folder, cutoffs, fold_words)]
+        skill = self._skill(samples, folder, cutoffs, fold_words, kept)
+        return [Chapter("Samples", blocks), skill]
 
     def _scores(self) -> dict[str, float]:
         names = ("deviance_explained", "rank_correlation") if self.auc is None else ("auc", "tss")
@@ -103,12 +106,12 @@ class FitSummary(Summary):
         }
 
     def _skill(
-        self, samples: pd.DataFrame, folder: Path, cutoffs: Sequence[float], folds: str
+        self, samples: pd.DataFrame, folder: Path, cutoffs: Sequence[float], folds: str, kept: Path
     ) -> Chapter:
         by_set, by_fold = (_scores_in(folder / name) for name in (BY_DATASET, "metrics.csv"))
         blocks: list[Block] = [f"Each sample is scored by the one model that never saw it. {folds}"]
         if self.auc is None:
-            blocks += [*_deciles(folder), Table(by_set, "By data set.")]
+            blocks += [*_deciles(folder, kept), Table(by_set, "By data set.")]
         else:
             scores, present = samples["probability"], samples["response"] > 0
             marked = () if self.conditions else cutoffs  # which are for the map's conditions
@@ -147,13 +150,13 @@ def _scores_in(path: Path) -> pd.DataFrame:
     return read_own_table(path).rename(columns=_HEADINGS)
 
 
-def _deciles(folder: Path) -> list[Block]:
+def _deciles(folder: Path, kept: Path) -> list[Block]:
     table = read_own_table(folder / DECILES)
     caption = "The mean catch per unit of effort in each tenth of the held-out predictions."
     return [
         "Deviance explained is the share of a constant density's Tweedie deviance (power 1.5) that "
         "the model removes. Single catches are noisy, so 0.3 is already a useful map.",
-        Picture.of(plot_deciles(table, new_axes()), caption),
+        Picture.kept(lambda: plot_deciles(table, new_axes()), kept / "deciles.png", caption),
         Table(table.rename(columns=_HEADINGS), "By decile", folded=True),
     ]
 

@@ -3,6 +3,7 @@
 from functools import partial
 from pathlib import Path
 
+import pandas as pd
 from matplotlib.axes import Axes
 
 from habitatrf.insight.validation import STRONG_CORRELATION
@@ -44,9 +45,7 @@ class InsightSummary(Summary):
                 f"The fall in held-out {self._score} when one covariate is shuffled, with its "
                 "range over folds. Near or below zero, it adds nothing that the others lack."
             )
-            chart = plot_importance(table, new_axes(6.5, 0.9 + 0.3 * len(table)))
-            chart.xaxis.label.set_text(f"Fall in held-out {self._score}")
-            blocks.append(Picture.of(chart, caption))
+            blocks.append(Picture.kept(partial(self._bars, table), kept / "falls.png", caption))
         pairs = read_own_table(folder / CORRELATIONS)
         if len(pairs) and len(strong := pairs[pairs["correlation"].abs() >= STRONG_CORRELATION]):
             blocks.append(Table(strong, "Strongly correlated covariates share their importance."))
@@ -59,6 +58,11 @@ class InsightSummary(Summary):
         )
         sizing = [Chapter("Block size", [reach])] if self.suggested_block_km else []
         return [*sizing, Chapter("Importance", blocks), *effects]
+
+    def _bars(self, importance: pd.DataFrame) -> Axes:
+        chart = plot_importance(importance, new_axes(6.5, 0.9 + 0.3 * len(importance)))
+        chart.xaxis.label.set_text(f"Fall in held-out {self._score}")
+        return chart
 
     def _effects(self, folder: Path, stack: StackSummary, kept: Path) -> Chapter:
         effects = read_own_table(folder / EFFECTS)

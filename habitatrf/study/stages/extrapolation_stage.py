@@ -107,7 +107,7 @@ class FlaggingStage(Stage):
         return ExtrapolationSummary(extrapolated_share=share)
 
     def chapters(self) -> list[Chapter]:
-        return [self.summary.chapter(self.run.folder)]
+        return [self.summary.chapter(self.run.folder, self.run.stages["extrapolation"].pictures())]
 
 
 class ApplicabilityStage(Stage):

@@ -153,7 +153,7 @@ class FitStage(Stage):
         words = self.study.forest.fold_words
         if any(source.measured for source in self.study.observations):
             words += " Samples are scored at their measured values; the map has only the layers'."
-        return self.summary.chapters(run.folder, run.frame, cutoffs, words)
+        return self.summary.chapters(run.folder, run.frame, cutoffs, words, self.pictures())
 
     def _check_for_density(self) -> None:
         study = self.study
