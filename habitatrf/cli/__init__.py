@@ -79,7 +79,7 @@ def __getattr__(name: str) -> typer.Typer:
 
 def main() -> None:
     # Left alone, the collector takes a second during the imports and another at the exit.
-    gc.set_threshold(20_000)
+    gc.set_threshold(50_000)
     atexit.register(gc.freeze)
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # on Windows, a log has a narrow code page
