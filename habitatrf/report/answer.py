@@ -99,9 +99,8 @@ def _abundance(estimate: AbundanceSummary) -> str:
         if last.lower and last.upper:
             interval = f"{rounded(last.lower)} to {rounded(last.upper)}"
             text += f" (95% interval {interval}, CV {last.cv:.1%})"
-    if left_out := estimate.strata_left_out:
-        text += f". It leaves out {left_out:,} of the strata: see estimate_left_out.csv"
-    return f"{text}."
+    left_out = " Some strata are in no total: see estimate_left_out.csv."
+    return f"{text}.{left_out * bool(estimate.strata_left_out)}"
 
 
 def _habitat(findings: Findings) -> Iterator[str]:

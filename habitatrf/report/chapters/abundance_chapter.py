@@ -127,7 +127,7 @@ class AbundanceSummary(Summary):
         intervals = "Intervals are 95% and lognormal, so never below zero."
         blocks: list[Block] = [
             *[Facts(facts)] * lead,
-            Table(for_reading(tables[TABLE], self.amount), intervals),
+            Table(for_reading(_each_sum_once(tables[TABLE]), self.amount), intervals),
             Picture(folder / _PLOT, "Totals, with their 95% intervals."),
             Table(for_reading(tables[_BY_STRATUM], self.amount), "Every stratum", folded=True),
         ]
@@ -236,7 +236,15 @@ def plot_estimate(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     return ax
 
 
+def _each_sum_once(table: pd.DataFrame) -> pd.DataFrame:
+    """Without a subtotal that the next row repeats, such as that of the only region."""
+    is_sum, figures = (table == TOTAL).any(axis=1), table[["n", "total"]]
+    repeated = (figures == figures.shift(-1)).all(axis=1)
+    return table[~(is_sum & repeated & is_sum.shift(-1, fill_value=False))]
+
+
 def _chart(table: pd.DataFrame, amount: str) -> Axes:
+    table = _each_sum_once(table)
     ax = plot_estimate(table, new_axes(7, 0.8 + 0.24 * len(_rows_to_draw(table))))
     if amount != _NUMBER:
         ax.xaxis.label.set_text(literal(f"Total {amount}"))

@@ -157,8 +157,10 @@ def plot_effect(
         ax.set_xticks(places, [literal(level) for level in own["level"]])
     else:
         values = own["value"].to_numpy(float)
-        if units == "m" and values.max() > 12_000:
+        if units == "m" and np.abs(values).max() > 12_000:
             values, units = values / 1000, "km"
+        if np.abs(values).max() > 12_000:
+            ax.locator_params(axis="x", nbins=3)  # their labels are long
         ax.fill_between(values, own["lowest"], own["highest"], color=BLUE, alpha=0.2, linewidth=0)
         ax.plot(values, own["effect"], ".-", color=BLUE, markersize=4)
         if values.min() >= 0 and np.median(values) - values.min() < 0.15 * np.ptp(values):
