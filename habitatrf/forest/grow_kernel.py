@@ -13,7 +13,8 @@ from habitatrf.forest.grow_simd import (
     MOVES,
     RANK_SHIFT,
     ROW_SHIFT,
-    copy_chosen,
+    copy_eight,
+    split_four,
     write_gains,
 )
 from habitatrf.forest.simd import count_bits
@@ -22,7 +23,7 @@ from habitatrf.jit import inlined, kernel
 
 _ROW = np.uint64((1 << RANK_SHIFT - ROW_SHIFT) - 1)
 _HALF = np.uint64(32)
-_NEARLY = 1 - 1e-12  # of the best gain: within this, rounding decides between cuts
+_NEARLY = 1 - 1e-5  # of the best gain in float32: within this, cuts are compared in float64
 
 
 def sorted_entries(values: np.ndarray) -> np.ndarray:
@@ -57,9 +58,9 @@ def grow_tree(
     width = size + 2 * LANES
     lists, spare = np.zeros((len(entries), width), np.uint64), np.zeros(width, np.uint64)
     goes_left = np.zeros(len(weights) + 1, np.uint8)
-    total, balance = _fill_bag(entries, weights, goes_left, lists)
+    total, balance = _fill_bag(entries, weights, goes_left, lists, spare)
     covariates = np.arange(len(entries))
-    gains, bests = np.empty((len(entries), width)), np.empty(len(entries))
+    gains, bests = np.empty((len(entries), width), np.float32), np.empty(len(entries))
     below, above = np.empty(size, np.uint64), np.empty(size, np.uint64)  # either side of each cut
     random = np.uint64(seed)
     # Rows of: start, stop, total weight, presences less absences, parent, side.
@@ -119,18 +120,22 @@ def _row(entry: np.uint64) -> np.uint64:
 
 @inlined
 def _fill_bag(
-    entries: np.ndarray, weights: np.ndarray, is_drawn: np.ndarray, lists: np.ndarray
+    entries: np.ndarray,
+    weights: np.ndarray,
+    is_drawn: np.ndarray,
+    lists: np.ndarray,
+    spare: np.ndarray,
 ) -> tuple[int, int]:
     total = balance = 0
     for row, weight in enumerate(weights):
         total, balance, is_drawn[row] = total + abs(weight), balance + weight, weight != 0
     for covariate in range(len(entries)):
         kept, source, target = 0, entries[covariate], lists[covariate]
-        for place in range(0, len(source), LANES):
+        for place in range(0, len(source), 4):
             bits = 0
-            for lane in range(LANES):
+            for lane in range(4):
                 bits |= is_drawn[_row(source[np.uint64(place + lane)])] << lane
-            copy_chosen(source, place, MOVES, bits, target, kept)
+            split_four(source, place, MOVES, bits, target, kept, spare, 0)
             kept += count_bits(bits)
         for place in range(kept):
             target[place] |= np.uint8(weights[_row(target[place])])
@@ -177,8 +182,9 @@ def _best_cut(
         left_total, left_balance = left_total + abs(weight), left_balance + weight
         if gains[place] >= least:
             excess = float(left_balance * total - balance * left_total)
-            if excess * excess > best * float(left_total * (total - left_total)):
-                best, middle = gains[place], place + 1
+            sides = float(left_total * (total - left_total))
+            if excess * excess > best * sides:
+                best, middle = excess * excess / sides, place + 1
                 best_total, best_balance = left_total, left_balance
     return best, middle, best_total, best_balance
 
@@ -198,12 +204,11 @@ def _partition(
     """In every list, put the right side's entries before `between` and the left side's after."""
     for covariate in range(len(lists)):
         offset, left, right = covariate * lists.shape[1], 0, start
-        for place in range(start, stop, LANES):
+        for place in range(start, stop, 4):
             bits = 0
-            for lane in range(LANES):
+            for lane in range(4):
                 bits |= goes_left[_row(lists[covariate, np.uint64(place + lane)])] << lane
-            copy_chosen(lists, offset + place, MOVES, bits, spare, left)
-            copy_chosen(lists, offset + place, MOVES, 255 - bits, lists, offset + right)
-            left, right = left + count_bits(bits), right + LANES - count_bits(bits)
+            split_four(lists, offset + place, MOVES, bits, spare, left, lists, offset + right)
+            left, right = left + count_bits(bits), right + 4 - count_bits(bits)
         for place in range(0, stop - between, LANES):
-            copy_chosen(spare, place, MOVES, 255, lists, offset + between + place)
+            copy_eight(spare, place, lists, offset + between + place)

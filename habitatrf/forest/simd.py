@@ -55,6 +55,65 @@ at_most_16, at_most_64 = _comparison(16), _comparison(64)
 
 
 @intrinsic
+def grades_at_most_64(_: Any, grades: Any, offset: Any, most: Any) -> Any:
+    """As `at_most_64`, for int16."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(ir.IntType(16), 64)
+        loaded = builder.load(pointer_into(context, builder, signature, args, 0, vector), align=2)
+        above = builder.icmp_signed(">", loaded, repeat(builder, args[2], 64))
+        return builder.not_(builder.bitcast(above, INT64))
+
+    return types.uint64(grades, offset, types.int16), generate
+
+
+@intrinsic
+def count_at_most_256(_: Any, values: Any, offset: Any, threshold: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        pointer = pointer_into(
+            context, builder, signature, args, 0, ir.VectorType(ir.FloatType(), 16)
+        )
+        most, counts = repeat(builder, args[2], 16), ir.VectorType(INT32, 16)(None)
+        for part in range(16):
+            loaded = builder.load(builder.gep(pointer, [INT32(part)]), align=4)
+            flags = builder.fcmp_ordered("<=", loaded, most)
+            counts = builder.add(counts, builder.zext(flags, counts.type))
+        while half := counts.type.count // 2:
+            counts = builder.add(*_halves(builder, counts, half))
+        return builder.zext(builder.extract_element(counts, INT32(0)), INT64)
+
+    return types.int64(values, offset, types.float32), generate
+
+
+def _halves(builder: Any, vector: Any, half: int) -> list[Any]:
+    return [shuffle(builder, vector, range(start, start + half)) for start in (0, half)]
+
+
+@intrinsic
+def running_union_256(
+    _: Any, order: Any, start: Any, rows: Any, first: Any, out: Any, at: Any
+) -> Any:
+    """Write the union of the first 1, 2 ... 256 `rows` in uint8 `order`; four uint64 each."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        vector = ir.VectorType(INT64, 4)
+        numbers = pointer_into(context, builder, signature, args, 0, ir.IntType(8))
+        source, target = (
+            pointer_into(context, builder, signature, args, i, vector) for i in (2, 4)
+        )
+        union = cgutils.alloca_once(builder, vector)
+        builder.store(vector(None), union)
+        with cgutils.for_range(builder, INT64(256)) as loop:
+            number = builder.zext(builder.load(builder.gep(numbers, [loop.index])), INT64)
+            row = builder.load(builder.gep(source, [number]), align=8)
+            builder.store(grown := builder.or_(builder.load(union), row), union)
+            builder.store(grown, builder.gep(target, [loop.index]), align=8)
+        return context.get_dummy_value()
+
+    return types.void(order, start, rows, first, out, at), generate
+
+
+@intrinsic
 def extremes_256(_: Any, values: Any, offset: Any) -> Any:
     """The lowest and the highest of 256 float32 values, none of them NaN."""
 
@@ -66,9 +125,7 @@ def extremes_256(_: Any, values: Any, offset: Any) -> Any:
         for order in "<>":
             left = builder.load(pointer, align=4)
             while half := left.type.count // 2:
-                one, other = (
-                    shuffle(builder, left, lanes) for lanes in (range(half), range(half, 2 * half))
-                )
+                one, other = _halves(builder, left, half)
                 left = builder.select(builder.fcmp_ordered(order, one, other), one, other)
             ends.append(builder.extract_element(left, INT32(0)))
         return context.make_tuple(builder, signature.return_type, ends)

@@ -10,7 +10,9 @@ from habitatrf.forest.simd import (
     add_bits_64,
     at_most_16,
     at_most_64,
+    count_at_most_256,
     count_bits,
+    running_union_256,
     select_256,
     threshold_of,
 )
@@ -29,9 +31,7 @@ def sort_cells(values: np.ndarray, order: np.ndarray) -> None:
     for covariate in range(len(values)):
         ties[:] = 0
         for cell in range(CELLS):
-            value, rank = values[covariate, cell], 0
-            for word in range(4):
-                rank += count_bits(at_most_64(values, covariate * CELLS + 64 * word, value))
+            rank = count_at_most_256(values, covariate * CELLS, values[covariate, cell])
             order[covariate, np.uint64(rank - 1 - ties[np.uint64(rank)])] = cell
             ties[np.uint64(rank)] += 1
 
@@ -41,14 +41,10 @@ def build_tables(
     values: np.ndarray, order: np.ndarray, ladder: np.ndarray, masks: np.ndarray
 ) -> None:
     """For each covariate, its sorted values and the mask of the first n cells for every n."""
-    for rank in range(CELLS):
-        for covariate in range(len(values)):  # side by side, since each mask waits for the last
-            cell = order[covariate, rank]
-            ladder[covariate, 16 + rank] = values[covariate, cell]
-            # Keeps the previous mask's bits, and adds this cell's.
-            at = covariate * TABLE_WORDS + 4 * rank
-            select_256(_SINGLE, 4 * cell, _SINGLE, 4 * cell, masks, at, masks, at + 4)
     for covariate in range(len(values)):
+        for rank in range(CELLS):
+            ladder[covariate, 16 + rank] = values[covariate, order[covariate, rank]]
+        running_union_256(order, covariate * CELLS, _SINGLE, 0, masks, covariate * TABLE_WORDS + 4)
         for rung in range(16):
             ladder[covariate, rung] = ladder[covariate, 16 * rung + 31]
 

@@ -12,9 +12,9 @@ import numpy as np
 from habitatrf.forest.maps import leaf_kernel
 from habitatrf.forest.maps.buffers import reused
 from habitatrf.forest.maps.leaf_kernel import TABLE_VALUES, TABLE_WORDS
-from habitatrf.forest.maps.narrow_kernel import BATCH, as_blocks, batch_end, narrow, prune
+from habitatrf.forest.maps.narrow_kernel import BATCH, SCRATCH, as_blocks, batch_end, narrow, prune
 from habitatrf.forest.maps.region_kernel import CELLS, LEAVES, LEVELS, Region, square_of
-from habitatrf.forest.simd import count_bits
+from habitatrf.forest.simd import count_bits, prefetch
 from habitatrf.forest.trees import subtree_end
 from habitatrf.forest.walk_kernel import walk
 from habitatrf.jit import kernel
@@ -54,7 +54,7 @@ def workspace(n_covariates: int, largest_tree: int) -> Workspace:
         np.empty(batch, np.int64),
         reused("tile programs", (64, tile_width), np.int64),
         reused("leaf programs", (64, leaf_width), np.int64),
-        np.empty(8 * batch + 16, np.uint64),
+        np.empty(SCRATCH * (batch + 2), np.uint64),
         ladder,
         masks,
         stack,
@@ -78,12 +78,12 @@ def count_votes(
 ) -> None:
     """Add to `votes`, a (leaf, cell) array, the number of trees that vote presence."""
     first = square_of(TILE_LEVEL, 0)
-    ranges, tiles = as_blocks(region.ranges[first : first + 64])
+    tiles = as_blocks(region.ranges[first : first + 64])
     lengths, sure_votes = np.zeros(64, np.int64), np.zeros(64, np.int64)
     sure_in_leaves, programs, done = np.zeros((64, 64), np.int64), space.tile_programs, 0
     while done < len(codes):
         done, length = prune(thresholds, codes, done, region.ranges[0], space.pruned)
-        narrow(space.pruned[:length], ranges, tiles, programs, lengths, sure_votes, space.scratch)
+        narrow(space.pruned[:length], tiles, programs, lengths, sure_votes, space.scratch)
         for tile in range(64):
             if lengths[tile] >= (_TILE_STEPS if done < len(codes) else 1):
                 program, lengths[tile] = programs[tile, : lengths[tile]], 0
@@ -104,14 +104,14 @@ def _run_tile(
     sure_votes: np.ndarray,
 ) -> None:
     first = square_of(LEVELS, 64 * tile)
-    ranges, leaves = as_blocks(region.ranges[first : first + 64])
+    leaves = as_blocks(region.ranges[first : first + 64])
     lengths, sure, programs = np.zeros(64, np.int64), np.zeros(64, np.int64), space.leaf_programs
     done = 0
     while done < len(program):
         start, done = done, batch_end(program, done)
-        trees = narrow(program[start:done], ranges, leaves, programs, lengths, sure, space.scratch)
-        if start == 0 and lengths.sum() > _WALKED_FROM * trees * count_bits(leaves):
-            _walk_tile(program, region.values[64 * tile :], leaves, votes)
+        trees = narrow(program[start:done], leaves, programs, lengths, sure, space.scratch)
+        if start == 0 and lengths.sum() > _WALKED_FROM * trees * count_bits(leaves.used):
+            _walk_tile(program, region.values[64 * tile :], leaves.used, votes)
             return
         for leaf in range(64):
             if lengths[leaf] >= (_LEAF_STEPS if done < len(program) else 1):
@@ -126,6 +126,8 @@ def _run_leaf(
     program: np.ndarray, leaf: int, all_values: np.ndarray, space: Workspace, votes: np.ndarray
 ) -> None:
     values, order = all_values[leaf], space.order[leaf]
+    for offset in range(0, values.size, 16):  # all at once, since they are then read in no order
+        prefetch(values, offset)
     if len(program) < _TABLES_FROM * len(values):
         top = leaf_kernel.run_by_comparing(program, values, space.stack)
     else:

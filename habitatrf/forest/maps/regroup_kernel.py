@@ -7,7 +7,7 @@ of the trees. Their votes are the same in any grouping; only the time differs.
 import numpy as np
 
 from habitatrf.forest.maps.map_kernel import TILE_LEVEL
-from habitatrf.forest.maps.narrow_kernel import as_blocks, batch_end, narrow
+from habitatrf.forest.maps.narrow_kernel import SCRATCH, as_blocks, batch_end, narrow
 from habitatrf.forest.maps.region_kernel import CELLS, LEAVES, LEVELS, Region, square_of
 from habitatrf.forest.simd import at_most_64, count_bits
 from habitatrf.forest.trees import Trees, covariate_of, subtree_end
@@ -50,7 +50,8 @@ def _mean_steps(program: np.ndarray, boxes: np.ndarray) -> float:
 
 @inlined
 def _room(program: np.ndarray, boxes: int) -> tuple[np.ndarray, np.ndarray]:
-    return np.empty((boxes, len(program) | 8), np.int64), np.empty(8 * len(program) + 16, np.uint64)
+    scratch = np.empty(SCRATCH * (len(program) + 2), np.uint64)
+    return np.empty((boxes, len(program) | 8), np.int64), scratch
 
 
 @kernel
@@ -58,8 +59,8 @@ def _narrowed(
     program: np.ndarray, boxes: np.ndarray, programs: np.ndarray, scratch: np.ndarray
 ) -> np.ndarray:
     """Write the program of each box, and return their lengths."""
-    (ranges, blocks), lengths = as_blocks(boxes), np.zeros(64, np.int64)
-    narrow(program, ranges, blocks, programs, lengths, np.zeros(64, np.int64), scratch)
+    blocks, lengths = as_blocks(boxes), np.zeros(64, np.int64)
+    narrow(program, blocks, programs, lengths, np.zeros(64, np.int64), scratch)
     return lengths
 
 
