@@ -73,7 +73,8 @@ def require_same(one: Path, other: Path) -> None:
 
 def _against(work: str, before: Ran, now: Ran) -> Measured:
     require_same(before.results, now.results)
-    return work, before.seconds / now.seconds, f"{now} ({now.stages}), against {before}"
+    detail = f"{now} ({now.stages}), against {before} ({before.stages})"
+    return work, before.seconds / now.seconds, detail
 
 
 def published(workload: Workload) -> Iterator[Measured]:

@@ -76,6 +76,8 @@ def sample(
                 missing += value != value
             if not missing:
                 continue
+        held = (-1, -1, -1)  # neighbours mostly lie between the same eight values
+        upper_square = changes = (0.0, 0.0, 0.0, 0.0)
         for j in range(width):
             if is_plain and norths[0] >= 0 and not np.isnan(out[i, j]):
                 continue
@@ -85,11 +87,15 @@ def sample(
                 continue
             above, north, west = int(level), np.uint64(norths[j]), np.uint64(wests[j])
             deeper, down, across = level - above, downs[j], acrosses[j]
-            nw, ne, sw, se = _square(window, np.uint64(above), north, west)
+            if above != held[0] or norths[j] != held[1] or wests[j] != held[2]:
+                held = above, norths[j], wests[j]
+                nw, ne, sw, se = upper_square = _square(window, np.uint64(above), north, west)
+                below = _square(window, np.uint64(min(above + 1, len(window) - 1)), north, west)
+                changes = below[0] - nw, below[1] - ne, below[2] - sw, below[3] - se
+            nw, ne, sw, se = upper_square
             if deeper:
-                below = _square(window, np.uint64(above + 1), north, west)
-                nw, ne = nw + deeper * (below[0] - nw), ne + deeper * (below[1] - ne)
-                sw, se = sw + deeper * (below[2] - sw), se + deeper * (below[3] - se)
+                nw, ne = nw + deeper * changes[0], ne + deeper * changes[1]
+                sw, se = sw + deeper * changes[2], se + deeper * changes[3]
             upper, lower = nw + across * (ne - nw), sw + across * (se - sw)
             value = upper + down * (lower - upper)
             if np.isnan(value) or not bilinear:

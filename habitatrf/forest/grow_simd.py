@@ -1,4 +1,4 @@
-"""The two inner loops of growing a tree, eight entries at a time. `grow_kernel` defines an entry.
+"""The two inner loops of growing a tree, several entries at a time. `grow_kernel` defines an entry.
 
 They read and write up to LANES places beyond the span that they are given.
 """
@@ -10,7 +10,15 @@ from llvmlite import ir
 from numba import types
 from numba.core import cgutils
 
-from habitatrf.forest.simd import INT32, INT64, intrinsic, pointer_into, repeat, shuffle
+from habitatrf.forest.simd import (
+    INT32,
+    INT64,
+    intrinsic,
+    pointer_into,
+    repeat,
+    running_sum,
+    shuffle,
+)
 
 LANES = 8
 ROW_SHIFT, RANK_SHIFT = 8, 36
@@ -144,18 +152,9 @@ def _running_sums(builder: Any, entries: Any, carries: list[Any]) -> list[Any]:
     signed = builder.sext(builder.trunc(entries, ir.VectorType(ir.IntType(8), LANES)), _SUMS)
     is_absence, half = builder.icmp_signed("<", signed, _SUMS(None)), _SUMS([16] * LANES)
     weights = builder.select(is_absence, builder.sub(_SUMS(None), signed), signed)
-    both = builder.or_(builder.shl(signed, half), weights)
-    for distance in _DISTANCES:  # each step adds the last lane of the run before
-        last = [
-            lane // distance * distance - 1 if lane & distance else LANES for lane in range(LANES)
-        ]
-        both = builder.add(both, shuffle(builder, both, last))
-    sums = []
-    for own, carry in zip(
-        (builder.and_(both, _SUMS([0xFFFF] * LANES)), builder.ashr(both, half)),
-        carries,
-        strict=True,
-    ):
+    both = running_sum(builder, builder.or_(builder.shl(signed, half), weights))
+    sums, halves = [], (builder.and_(both, _SUMS([0xFFFF] * LANES)), builder.ashr(both, half))
+    for own, carry in zip(halves, carries, strict=True):
         sums.append(builder.add(builder.load(carry), own))
         builder.store(shuffle(builder, sums[-1], [LANES - 1] * LANES), carry)
     return sums

@@ -33,6 +33,14 @@ def shuffle(builder: Any, vector: Any, lanes: Sequence[int]) -> Any:
     return builder.shuffle_vector(vector, vector.type(None), chosen)
 
 
+def running_sum(builder: Any, vector: Any) -> Any:
+    lanes, run = vector.type.count, 1
+    while run < lanes:  # every second run of lanes adds the last lane of the run before
+        last = [(lane & -run) - 1 if lane & run else lanes for lane in range(lanes)]
+        vector, run = builder.add(vector, shuffle(builder, vector, last)), 2 * run
+    return vector
+
+
 def _comparison(lanes: int) -> Any:
     @intrinsic
     def at_most(_: Any, values: Any, offset: Any, threshold: Any) -> Any:
@@ -90,17 +98,15 @@ def _halves(builder: Any, vector: Any, half: int) -> list[Any]:
 
 
 @intrinsic
-def running_union_256(
-    _: Any, order: Any, start: Any, rows: Any, first: Any, out: Any, at: Any
-) -> Any:
+def running_union_256(_: Any, order: Any, start: Any, rows: Any, out: Any, at: Any) -> Any:
     """Write the union of the first 1, 2 ... 256 `rows` in uint8 `order`; four uint64 each."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
         vector = ir.VectorType(INT64, 4)
         numbers = pointer_into(context, builder, signature, args, 0, ir.IntType(8))
-        source, target = (
-            pointer_into(context, builder, signature, args, i, vector) for i in (2, 4)
-        )
+        source = context.make_array(rows)(context, builder, args[2]).data
+        source = builder.bitcast(source, vector.as_pointer())
+        target = pointer_into(context, builder, signature, args, 3, vector)
         union = cgutils.alloca_once(builder, vector)
         builder.store(vector(None), union)
         with cgutils.for_range(builder, INT64(256)) as loop:
@@ -110,7 +116,7 @@ def running_union_256(
             builder.store(grown, builder.gep(target, [loop.index]), align=8)
         return context.get_dummy_value()
 
-    return types.void(order, start, rows, first, out, at), generate
+    return types.void(order, start, rows, out, at), generate
 
 
 @intrinsic

@@ -44,7 +44,7 @@ def build_tables(
     for covariate in range(len(values)):
         for rank in range(CELLS):
             ladder[covariate, 16 + rank] = values[covariate, order[covariate, rank]]
-        running_union_256(order, covariate * CELLS, _SINGLE, 0, masks, covariate * TABLE_WORDS + 4)
+        running_union_256(order, covariate * CELLS, _SINGLE, masks, covariate * TABLE_WORDS + 4)
         for rung in range(16):
             ladder[covariate, rung] = ladder[covariate, 16 * rung + 31]
 

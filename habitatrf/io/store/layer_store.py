@@ -31,7 +31,7 @@ from habitatrf.tasks import Job, run_jobs
 _JOURNAL, OVERVIEW = "journal.jsonl", "overview.npz"
 _OVERVIEW_SIDE = 800
 _CRC_OF_INTACT = 0x48674BC7  # of any bytes that end in their own CRC-32C
-_BLOSC = Blosc("lz4", 5, Blosc.SHUFFLE)  # as the arrays declare
+_BLOSC = Blosc("lz4", 5, Blosc.SHUFFLE, 1 << 18)  # blocks that stay in the cache are a third faster
 
 
 class _Grid(NamedTuple):
