@@ -189,7 +189,9 @@ def _write_arcs(
     """Turn squared chords into arcs: 2R asin(chord / 2R), by its series where that is exact."""
     curvature = np.float32(rows[2, row + LEAF // 2])
     far = 0
-    for cell in range(LEAF * LEAF):
+    for cell in range(0 if curvature else LEAF * LEAF):
+        cells[0, cell] = np.sqrt(cells[3, cell])
+    for cell in range(LEAF * LEAF if curvature else 0):
         sine_squared = cells[3, cell] * curvature * curvature
         series = np.float32(1 / 6) + sine_squared * (
             np.float32(3 / 40) + sine_squared * np.float32(15 / 336)

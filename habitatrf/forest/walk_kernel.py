@@ -23,10 +23,9 @@ def as_program(thresholds: np.ndarray, codes: np.ndarray) -> np.ndarray:
 @kernel
 def walk(program: np.ndarray, values: np.ndarray, votes: np.ndarray) -> None:
     """Add to `votes` the trees that vote presence for each row of float32 `values`."""
-    flat, width = values.ravel(), values.shape[1]
     nodes = np.empty((0, 4), np.uint32)
     unlinked = np.empty(0, np.uint32)
-    walkers = np.empty((2, _ROWS), np.uint32)
+    walkers, ends = np.empty(_ROWS, np.uint64), np.empty(_ROWS, np.uint8)
     start = 0
     while start < len(program):
         stop = subtree_end(program, start)
@@ -35,7 +34,8 @@ def walk(program: np.ndarray, values: np.ndarray, votes: np.ndarray) -> None:
             unlinked = np.zeros(len(nodes), np.uint32)
         _link(program, start, stop, nodes, unlinked)
         for first in range(0, len(values), _ROWS):
-            _descend(nodes, flat, width, first, min(first + _ROWS, len(values)), walkers, votes)
+            rows = slice(first, first + _ROWS)
+            _descend(nodes, values[rows], walkers, ends, votes[rows])
         start = stop
 
 
@@ -43,43 +43,44 @@ def walk(program: np.ndarray, values: np.ndarray, votes: np.ndarray) -> None:
 def _link(
     program: np.ndarray, start: int, stop: int, nodes: np.ndarray, unlinked: np.ndarray
 ) -> None:
-    """Rows of (left, right, covariate, threshold). Rows 0 and 1 stand for the two votes."""
+    """Rows of (left, right, covariate, threshold). Rows 0 and 1 stand for the two votes.
+
+    A link counts from the start of the flattened rows.
+    """
     thresholds = nodes.view(np.float32)
     height = 1
     for index in range(stop - 1, start - 1, -1):
         step, node = program[index], np.uint64(index - start + 2)
         for place, side in enumerate((left_of(step), right_of(step))):
-            nodes[node, place] = unlinked[np.uint64(height - 1)] if side == SPLIT else side
+            nodes[node, place] = unlinked[np.uint64(height - 1)] if side == SPLIT else 4 * side
             height -= side == SPLIT
         nodes[node, 2], thresholds[node, 3] = covariate_of(step), threshold_of(step)
-        unlinked[np.uint64(height)] = node
+        unlinked[np.uint64(height)] = 4 * node
         height += 1
 
 
 @inlined
 def _descend(
-    nodes: np.ndarray,
-    values: np.ndarray,
-    width: int,
-    first: int,
-    stop: int,
-    walkers: np.ndarray,
-    votes: np.ndarray,
+    nodes: np.ndarray, rows: np.ndarray, walkers: np.ndarray, ends: np.ndarray, votes: np.ndarray
 ) -> None:
-    """Move every unfinished row down one level, drop those that have voted, and repeat."""
-    links = nodes.ravel()
+    """Move every unfinished row down one level, drop those that have voted, and repeat.
+
+    A walker holds where its row starts in the values, its row, and where its node starts.
+    """
+    links, values = nodes.ravel(), rows.ravel()
     thresholds = links.view(np.float32)
-    count = np.int64(stop - first)
+    count = len(rows)
     for index in range(count):
-        walkers[0, index], walkers[1, index] = first + index, 2
+        walkers[index] = index * rows.shape[1] << 40 | index << 32 | 8
     while count:
         kept = np.uint64(0)
         for index in range(count):
-            row, node = np.uint64(walkers[0, index]), np.uint64(walkers[1, index])
-            base = node * np.uint64(4)
-            value = values[row * np.uint64(width) + links[base + np.uint64(2)]]
-            node = np.uint64(links[base + np.uint64(value > thresholds[base + np.uint64(3)])])
-            votes[row] += node == np.uint64(1)
-            walkers[0, kept], walkers[1, kept] = row, node
-            kept += np.uint64(node > np.uint64(1))
+            walker = walkers[index]
+            node = walker & np.uint64(0xFFFFFFFF)
+            value = values[(walker >> np.uint64(40)) + links[node + np.uint64(2)]]
+            below = np.uint64(links[node + np.uint64(value > thresholds[node + np.uint64(3)])])
+            ends[np.uint8(walker >> np.uint64(32))], walkers[kept] = below, walker ^ node | below
+            kept += np.uint64(below > np.uint64(4))
         count = np.int64(kept)
+    for index in range(len(rows)):
+        votes[index] += ends[index] >> 2

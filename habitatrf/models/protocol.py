@@ -195,10 +195,19 @@ class HabitatModel(BaseEstimator, ABC):
             self.feature_names_in_ = np.array(table.columns, dtype=object)
 
     def _predict_held_out(self, values: np.ndarray) -> np.ndarray:
-        predicted = np.empty(len(values))
-        for number, member in enumerate(self.members):
-            rows = self.folds_ == number
-            predicted[rows] = member.votes(values[rows]) / self.full_votes
+        predicted, members = np.empty(len(values)), [share(member) for member in self.members]
+        table = share(values)
+        jobs = [
+            Job(partial(_votes_of_rows, self.folds_ == fold), [member.key, table.key])
+            for fold, member in enumerate(members)
+        ]
+        run_jobs(
+            jobs,
+            [table, *members],
+            lambda fold, votes: predicted.__setitem__(self.folds_ == fold, votes / self.full_votes),
+            description="Predicting held-out samples",
+            workers=self._workers(),
+        )
         return predicted
 
     def _votes(self, covariates: Any) -> np.ndarray:
@@ -248,5 +257,5 @@ def _without_fold(grow: Callable[..., Any], fold: int, data: tuple[np.ndarray, A
     return grow(fold, *(column[folds != fold] for column in columns))
 
 
-def _votes_of_rows(rows: slice, member: Member, values: np.ndarray) -> np.ndarray:
+def _votes_of_rows(rows: slice | np.ndarray, member: Member, values: np.ndarray) -> np.ndarray:
     return member.votes(values[rows])
