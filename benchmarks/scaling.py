@@ -22,8 +22,9 @@ _SEGMENTS_PER_LINE, _NODES = 100, 4
 
 def whole_run(folder: Path, size: DemoSize, *words: str) -> str:
     ran = run(write_demo(folder, size), folder / "results", *words)
+    line = f"{size}: {ran} ({ran.stages})"
     shutil.rmtree(folder)
-    return f"{size}: {ran} ({ran.stages})"
+    return line
 
 
 def cells(workload: Workload) -> Iterator[str]:

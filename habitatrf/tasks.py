@@ -5,6 +5,7 @@ import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextvars import Context, copy_context
+from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -149,7 +150,8 @@ def _run_on_threads(
     )
 
     def hand_over(number: int, result: Any) -> None:
-        receiver.submit(deliver, number, result).result()
+        # A copy: a small result that is kept in a worker's heap pins the chunk-sized gap around it.
+        receiver.submit(lambda: deliver(number, deepcopy(result))).result()
 
     ends = {(f"end-{key[0]}", key[1]): (partial(hand_over, key[1]), key) for key in keys}
     interrupted = False

@@ -61,8 +61,10 @@ def values_at(stack: xr.Dataset, rows: np.ndarray, columns: np.ndarray) -> dict[
     values = {name: np.full(len(rows), np.nan) for name in layers}
     inside = np.flatnonzero(rows >= 0)
     jobs, targets = [], []
-    for name, layer in layers.items():
-        tops, lefts = (np.cumsum((0, *sizes)) for sizes in layer.chunks)
+    # One job for all of a chunk's layers: else what they share would wait in memory for the last.
+    for chunks in {layer.chunks for layer in layers.values()}:
+        names = [name for name, layer in layers.items() if layer.chunks == chunks]
+        tops, lefts = (np.cumsum((0, *sizes)) for sizes in chunks)
         blocks = pd.DataFrame(
             {
                 "down": np.searchsorted(tops, rows[inside], side="right") - 1,
@@ -72,16 +74,18 @@ def values_at(stack: xr.Dataset, rows: np.ndarray, columns: np.ndarray) -> dict[
         for (down, across), members in blocks.groupby(["down", "across"]).indices.items():
             chosen = inside[members]
             pick = partial(_pick, rows[chosen] - tops[down], columns[chosen] - lefts[across])
-            jobs.append(Job(pick, [(layer.name, int(down), int(across))]))
-            targets.append((name, chosen))
+            keys = [(layers[name].name, int(down), int(across)) for name in names]
+            jobs.append(Job(pick, keys))
+            targets.append((names, chosen))
 
     def receive(number: int, picked: Any) -> None:
-        name, chosen = targets[number]
-        values[name][chosen] = picked
+        names, chosen = targets[number]
+        for name, own in zip(names, picked, strict=True):
+            values[name][chosen] = own
 
     run_jobs(jobs, layers.values(), receive, description="Sampling the layers")
     return values
 
 
-def _pick(rows: np.ndarray, columns: np.ndarray, block: np.ndarray) -> np.ndarray:
-    return block[rows, columns]
+def _pick(rows: np.ndarray, columns: np.ndarray, *blocks: np.ndarray) -> list[np.ndarray]:
+    return [block[rows, columns] for block in blocks]

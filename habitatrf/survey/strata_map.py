@@ -125,9 +125,10 @@ class StrataMap:
         blocks = list(np.ndindex(self.codes.numblocks))
         others = [] if self._probability is None else [_in_blocks(self._probability)]
         parts = self.map_blocks(dict.fromkeys(blocks, _tally), "Measuring the strata", *others)
-        tallies = pd.concat(parts, names=["down", "across", None]).reset_index(["down", "across"])
-        if tallies.empty:
+        tables = {block: pd.DataFrame(own) for block, own in parts.items() if len(own["code"])}
+        if not tables:
             raise InputError(f"{self.source} holds no stratum: every cell is 0 or missing.")
+        tallies = pd.concat(tables, names=["down", "across", None]).reset_index(["down", "across"])
         return tallies.reset_index(drop=True)
 
     @cached_property
@@ -250,7 +251,7 @@ def _with_areas(
 
 def _tally(
     codes: np.ndarray, areas: np.ndarray, probability: np.ndarray | None = None
-) -> pd.DataFrame:
+) -> dict[str, np.ndarray]:
     inside = codes > 0
     codes, areas = codes[inside], areas[inside]
     sums = {"cells": np.bincount(codes), "area": np.bincount(codes, areas)}
@@ -261,4 +262,4 @@ def _tally(
             codes, np.where(predicted, areas * probability[inside], 0)
         )
     present = np.flatnonzero(sums["cells"])
-    return pd.DataFrame({"code": present} | {name: sums[name][present] for name in sums})
+    return {"code": present} | {name: sums[name][present] for name in sums}

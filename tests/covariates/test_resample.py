@@ -1,3 +1,6 @@
+import weakref
+
+import dask
 import geopandas as gpd
 import numpy as np
 import pyproj
@@ -146,3 +149,18 @@ def test_a_point_outside_the_frame_takes_no_edge_value():
     table = hrf.sample_stack(stack, points.to_crs(32616))
     np.testing.assert_array_equal(table["number"], [21, np.nan, np.nan, np.nan])
     assert table["cell"].tolist() == [21, -1, -1, -1]
+
+
+def test_sampling_holds_no_chunk_for_a_later_layer():
+    frame, made, most = hrf.Frame.from_bounds((0, 0, 8, 8), 1, chunks=1), [], []
+
+    def depth(rows, columns):
+        made.append(weakref.ref(chunk := np.full((1, 1), 8.0 * rows[0] + columns[0])))
+        most.append(sum(own() is not None for own in made))
+        return chunk
+
+    first = frame.wrap(frame.map_chunks(depth, dtype=float))
+    points = gpd.GeoSeries.from_xy(*map(np.ravel, np.meshgrid(frame.x, frame.y)), crs=4326)
+    with dask.config.set(num_workers=1):
+        table = hrf.sample_stack(xr.Dataset({"a": first, "b": first + 1, "c": -first}), points)
+    assert table["b"].tolist() == list(range(1, 65)) and len(made) == 64 and max(most) <= 2
