@@ -69,7 +69,7 @@ def _descend(
     """
     links, values = nodes.ravel(), rows.ravel()
     thresholds = links.view(np.float32)
-    count = len(rows)
+    count = np.int64(len(rows))
     for index in range(count):
         walkers[index] = index * rows.shape[1] << 40 | index << 32 | 8
     while count:
