@@ -12,12 +12,13 @@ from typing import Any
 
 import dask
 import dask.array as da
-import dask.threaded
 import numpy as np
 from dask.base import get_scheduler
+from dask.callbacks import local_callbacks
 from dask.core import istask
 from dask.delayed import Delayed
 from dask.highlevelgraph import HighLevelGraph
+from dask.local import get_async
 from dask.optimization import cull
 from dask.system import CPU_COUNT
 from numpy.typing import DTypeLike
@@ -143,26 +144,30 @@ class _Folded:
 def _run_on_threads(
     graph: Mapping[Any, Any], keys: list[Any], deliver: Callable[[int, Any], None], workers: int
 ) -> None:
-    # One thread receives everything: GDAL's open files must stay with a single caller.
-    receiver, pool = (
-        ThreadPoolExecutor(size, initializer=_adopt, initargs=(copy_context(),))
-        for size in (1, workers)
-    )
+    pool = ThreadPoolExecutor(workers, initializer=_adopt, initargs=(copy_context(),))
+    # Dask keeps what it was asked for, so each result comes in a box that is then emptied.
+    boxed = {key: (partial(_boxed, graph[key][0]), *graph[key][1:]) for key in keys}
 
-    def hand_over(number: int, result: Any) -> None:
-        # A copy: a small result that is kept in a worker's heap pins the chunk-sized gap around it.
-        receiver.submit(lambda: deliver(number, deepcopy(result))).result()
+    def hand_over(key: Any, box: Any, *_: Any) -> None:
+        if key in boxed:
+            # A copy: a small result that is kept in a worker's heap pins the gap around it.
+            deliver(key[1], deepcopy(box.pop()))
 
-    ends = {(f"end-{key[0]}", key[1]): (partial(hand_over, key[1]), key) for key in keys}
     interrupted = False
     try:
-        dask.threaded.get({**graph, **ends}, list(ends), pool=pool)
+        with local_callbacks() as users:
+            callbacks = [*users, (None, None, None, hand_over, None)]
+            # With jobs in the queue, a thread that finishes one need not wait for this one.
+            get_async(pool.submit, 2 * workers, {**graph, **boxed}, keys, callbacks=callbacks)
     except KeyboardInterrupt:
         interrupted = True
         raise
     finally:
-        receiver.shutdown(cancel_futures=True)
         pool.shutdown(wait=not interrupted, cancel_futures=True)
+
+
+def _boxed(function: Callable[..., Any], *inputs: Any) -> list[Any]:
+    return [function(*inputs)]
 
 
 def _adopt(context: Context) -> None:

@@ -8,7 +8,7 @@ A segment is a row of its start (3), its extent (3) and 1 / its squared length (
 
 import numpy as np
 
-from habitatrf.jit import inlined, kernel
+from habitatrf.jit import greater, inlined, kernel, lesser
 
 LEAF = 16
 TILE = 1024
@@ -116,14 +116,14 @@ def _prune(
     radius = ball[3]
     nearest, least = 0, np.inf
     for index in range(count):
-        segment = candidates[level, index]
+        segment = np.uint64(candidates[level, index])
         x, y, z = (
             ball[0] - segments[segment, 0],
             ball[1] - segments[segment, 1],
             ball[2] - segments[segment, 2],
         )
         along = x * segments[segment, 3] + y * segments[segment, 4] + z * segments[segment, 5]
-        along = min(max(along * segments[segment, 6], 0.0), 1.0)
+        along = lesser(greater(along * segments[segment, 6], 0.0), 1.0)
         x -= along * segments[segment, 3]
         y -= along * segments[segment, 4]
         z -= along * segments[segment, 5]
@@ -167,19 +167,32 @@ def _try_segment(segments: np.ndarray, segment: int, ball: tuple, cells: np.ndar
     start_z = np.float32(segments[segment, 2] - ball[2])
     run_x, run_y = np.float32(segments[segment, 3]), np.float32(segments[segment, 4])
     run_z, inverse = np.float32(segments[segment, 5]), np.float32(segments[segment, 6])
-    if inverse == 0:  # a point
-        for cell in range(LEAF * LEAF):
-            x, y, z = cells[0, cell] - start_x, cells[1, cell] - start_y, cells[2, cell] - start_z
-            cells[3, cell] = min(x * x + y * y + z * z, cells[3, cell])
+    # Most leaves lie wholly beyond one end of a segment, which is then as cheap as a point.
+    centre = -(start_x * run_x + start_y * run_y + start_z * run_z) * inverse
+    rim = (ball[3] + 1e-5 * (abs(start_x) + abs(start_y) + abs(start_z))) * np.sqrt(inverse)
+    start, zero, one = (start_x, start_y, start_z), np.float32(0), np.float32(1)
+    if centre + rim <= 0:
+        _try_point(start, (zero, zero, zero), cells)
+        return
+    if centre - rim >= 1:
+        _try_point(start, (run_x, run_y, run_z), cells)
         return
     for cell in range(LEAF * LEAF):
         x, y, z = cells[0, cell] - start_x, cells[1, cell] - start_y, cells[2, cell] - start_z
         along = (x * run_x + y * run_y + z * run_z) * inverse
-        along = along if along > np.float32(0) else np.float32(0)
-        along = along if along < np.float32(1) else np.float32(1)
+        along = lesser(greater(along, zero), one)
         x, y, z = x - along * run_x, y - along * run_y, z - along * run_z
         squared = x * x + y * y + z * z
-        cells[3, cell] = squared if squared < cells[3, cell] else cells[3, cell]
+        cells[3, cell] = lesser(squared, cells[3, cell])
+
+
+@inlined
+def _try_point(start: tuple, run: tuple, cells: np.ndarray) -> None:
+    for cell in range(LEAF * LEAF):
+        x, y = cells[0, cell] - start[0] - run[0], cells[1, cell] - start[1] - run[1]
+        z = cells[2, cell] - start[2] - run[2]
+        squared = x * x + y * y + z * z
+        cells[3, cell] = lesser(squared, cells[3, cell])
 
 
 @inlined

@@ -2,6 +2,8 @@
 
 Positions count from the raster's first cell and `top`, `left` say where the window starts, so the
 arithmetic is the same whatever the window. Arrays of positions broadcast to the output's shape.
+Neighbours along a row that need the same cells of the raster are a *run*, and share a key. Keys are
+floats, and indices unsigned, since only then are the loops over a run vectorised.
 """
 
 import numpy as np
@@ -9,16 +11,31 @@ import numpy as np
 from habitatrf.jit import inlined, kernel
 
 _ONE = np.uint64(1)
+_MISSING, _DONE = -1.0, -2.0  # keys
 
 
 @inlined
-def _nearest(position: float) -> int:
-    return int(np.floor(position + 0.5 + 1e-9))
+def _nearest(position: float) -> float:
+    return np.floor(position + 0.5 + 1e-9)
+
+
+@kernel
+def _spread(array: np.ndarray, i: int, out: np.ndarray) -> None:
+    """Row `i` of an array that broadcasts."""
+    row = array[i * (len(array) > 1)]
+    if len(row) == 1:
+        out[:] = row[0]
+    else:
+        for j in range(len(out)):
+            out[j] = row[j]
 
 
 @inlined
-def _broadcast(array: np.ndarray, i: int, j: int) -> float:
-    return array[np.uint64(i * (array.shape[0] > 1)), np.uint64(j * (array.shape[1] > 1))]
+def _run_end(keys: np.ndarray, start: np.uint64) -> np.uint64:
+    stop = start + _ONE
+    while stop < np.uint64(len(keys)) and keys[stop] == keys[start]:
+        stop += _ONE
+    return stop
 
 
 @inlined
@@ -32,15 +49,34 @@ def _square(window: np.ndarray, level: np.uint64, row: np.uint64, column: np.uin
 
 
 @kernel
-def _blend_known(values: tuple, down: float, across: float) -> float:
+def _between_levels(upper: tuple, lower: tuple, deeper: float) -> tuple:
+    return (
+        upper[0] + deeper * (lower[0] - upper[0]) if deeper else upper[0],
+        upper[1] + deeper * (lower[1] - upper[1]) if deeper else upper[1],
+        upper[2] + deeper * (lower[2] - upper[2]) if deeper else upper[2],
+        upper[3] + deeper * (lower[3] - upper[3]) if deeper else upper[3],
+    )
+
+
+@inlined
+def _blend(square: tuple, down: float, across: float) -> float:
+    nw, ne, sw, se = square
+    upper, lower = nw + across * (ne - nw), sw + across * (se - sw)
+    return upper + down * (lower - upper)
+
+
+@inlined
+def _blend_known(square: tuple, down: float, across: float) -> float:
     """Bilinear interpolation among those of four values that are not NaN."""
-    total = weights = 0.0
-    for corner in range(4):
-        weight = (down if corner >> 1 else 1 - down) * (across if corner & 1 else 1 - across)
-        if not np.isnan(values[corner]):
-            total += weight * values[corner]
-            weights += weight
-    return total / weights
+    (nw, ne, sw, se), up, back = square, 1 - down, 1 - across
+    sums = _weighed(ne, up * across, _weighed(nw, up * back, (0.0, 0.0)))
+    sums = _weighed(se, down * across, _weighed(sw, down * back, sums))
+    return sums[0] / sums[1]
+
+
+@kernel
+def _weighed(value: float, weight: float, sums: tuple) -> tuple:
+    return (sums[0] + weight * value, sums[1] + weight) if value == value else sums
 
 
 @kernel
@@ -55,98 +91,109 @@ def sample(
     out: np.ndarray,
 ) -> None:
     """Values of a (level, y, x) window; NaN where the cell under the position has none."""
-    width = out.shape[1]
-    norths, wests = np.empty(width, np.int64), np.empty(width, np.int64)
-    downs, acrosses = np.empty(width), np.empty(width)
+    width, fields = out.shape[1], np.empty((9, out.shape[1]))
+    norths, downs, wests, acrosses, aboves = fields[0], fields[1], fields[2], fields[3], fields[4]
+    deepers, keys, uppers, lowers = fields[5], fields[6], fields[7], fields[8]
     # Where the grids are aligned and there is one level, each pair of rows is interpolated once.
     is_plain = bilinear and rows.shape[1] == len(columns) == levels.size == 1 and levels[0, 0] == 0
-    uppers, lowers, interpolated = np.empty(width), np.empty(width), -1
+    interpolated = -1
+    _split(levels, 0, 0, len(window), aboves, deepers)
     for i in range(len(out)):
-        _split(rows[i * (len(rows) > 1)], top, window.shape[1], norths, downs)
         if i == 0 or len(columns) > 1:
-            _split(columns[i], left, window.shape[2], wests, acrosses)
-        if is_plain and norths[0] >= 0:
-            if interpolated != norths[0]:
-                interpolated = norths[0]
-                _between_columns(window[0, interpolated], wests, acrosses, uppers)
-                _between_columns(window[0, interpolated + 1], wests, acrosses, lowers)
-            down, missing = downs[0], 0
+            _split(columns, i, left, window.shape[2] - 1, wests, acrosses)
+        if is_blended := is_plain and top <= rows[i, 0] < top + window.shape[1] - 1:
+            north, missing = int(np.floor(rows[i, 0])) - top, 0
+            if interpolated != north:
+                interpolated = north
+                _between_columns(window[0, north], wests, acrosses, uppers)
+                _between_columns(window[0, north + 1], wests, acrosses, lowers)
+            down = rows[i, 0] - np.floor(rows[i, 0])
             for j in range(width):
                 out[i, j] = value = uppers[j] + down * (lowers[j] - uppers[j])
                 missing += value != value
             if not missing:
                 continue
-        held = (-1, -1, -1)  # neighbours mostly lie between the same eight values
-        upper_square = changes = (0.0, 0.0, 0.0, 0.0)
+        _split(rows, i, top, window.shape[1] - 1, norths, downs)
+        if len(levels) > 1:
+            _split(levels, i, 0, len(window), aboves, deepers)
         for j in range(width):
-            if is_plain and norths[0] >= 0 and not np.isnan(out[i, j]):
+            key = (aboves[j] * window.shape[1] + norths[j]) * window.shape[2] + wests[j]
+            key = key if key == key else _MISSING
+            keys[j] = _DONE if is_blended & (out[i, j] == out[i, j]) else key
+        stop = np.uint64(0)
+        while stop < np.uint64(width):
+            start, stop = stop, _run_end(keys, stop)
+            if keys[start] == _DONE:
                 continue
-            level = _broadcast(levels, i, j)
-            if not (norths[j] >= 0 and wests[j] >= 0 and level >= 0):
-                out[i, j] = np.nan
-                continue
-            above, north, west = int(level), np.uint64(norths[j]), np.uint64(wests[j])
-            deeper, down, across = level - above, downs[j], acrosses[j]
-            if above != held[0] or norths[j] != held[1] or wests[j] != held[2]:
-                held = above, norths[j], wests[j]
-                nw, ne, sw, se = upper_square = _square(window, np.uint64(above), north, west)
-                below = _square(window, np.uint64(min(above + 1, len(window) - 1)), north, west)
-                changes = below[0] - nw, below[1] - ne, below[2] - sw, below[3] - se
-            nw, ne, sw, se = upper_square
-            if deeper:
-                nw, ne = nw + deeper * changes[0], ne + deeper * changes[1]
-                sw, se = sw + deeper * changes[2], se + deeper * changes[3]
-            upper, lower = nw + across * (ne - nw), sw + across * (se - sw)
-            value = upper + down * (lower - upper)
-            if np.isnan(value) or not bilinear:
-                upper, lower = (ne, se) if _nearest(across) else (nw, sw)
-                value = lower if _nearest(down) else upper
-                if bilinear and not np.isnan(value):
-                    value = _blend_known((nw, ne, sw, se), down, across)
-            out[i, j] = value
+            upper = lower = (np.nan, np.nan, np.nan, np.nan)
+            if keys[start] != _MISSING:
+                place, above = (
+                    (np.uint64(norths[start]), np.uint64(wests[start])),
+                    int(aboves[start]),
+                )
+                upper = _square(window, np.uint64(above), place[0], place[1])
+                lower = _square(
+                    window, np.uint64(min(above + 1, len(window) - 1)), place[0], place[1]
+                )
+            if bilinear and np.isfinite(_blend(upper, 0.5, 0.5) + _blend(lower, 0.5, 0.5)):
+                for j in range(start, stop):
+                    square = _between_levels(upper, lower, deepers[j])
+                    out[i, j] = _blend(square, downs[j], acrosses[j])
+            elif np.isnan(upper[0]) & np.isnan(upper[1]) & np.isnan(upper[2]) & np.isnan(upper[3]):
+                for j in range(start, stop):
+                    out[i, j] = np.nan
+            else:
+                for j in range(start, stop):
+                    square = _between_levels(upper, lower, deepers[j])
+                    out[i, j] = _beside_gaps(square, downs[j], acrosses[j], bilinear)
+
+
+@inlined
+def _beside_gaps(square: tuple, down: float, across: float, bilinear: bool) -> float:
+    nw, ne, sw, se = square
+    upper, lower = (ne, se) if _nearest(across) else (nw, sw)
+    nearest, whole = lower if _nearest(down) else upper, _blend(square, down, across)
+    blended = whole if whole == whole else _blend_known(square, down, across)
+    return blended if bilinear & (nearest == nearest) else nearest
 
 
 @kernel
 def _split(
-    positions: np.ndarray, first: int, size: int, cells: np.ndarray, fractions: np.ndarray
+    positions: np.ndarray, i: int, first: int, size: int, cells: np.ndarray, fractions: np.ndarray
 ) -> None:
-    """The window's cell before each position, or -1, and how far the position is past it."""
-    for j in range(len(positions)):
-        before = np.floor(positions[j])
-        # The window has a margin of one cell. NaN positions fail this test too.
-        cells[j] = int(before) - first if first <= positions[j] < first + size - 1 else -1
-        fractions[j] = positions[j] - before
-    for j in range(len(positions), len(cells)):
-        cells[j], fractions[j] = cells[0], fractions[0]
+    """Along row `i`: which of `size` cells from `first` a position is in, or NaN; and how far."""
+    _spread(positions, i, fractions)
+    for j in range(len(cells)):
+        before = np.floor(fractions[j])
+        cells[j] = before - first if (first <= before) & (before < first + size) else np.nan
+        fractions[j] -= before
 
 
 @kernel
 def _between_columns(
     row: np.ndarray, wests: np.ndarray, acrosses: np.ndarray, out: np.ndarray
 ) -> None:
-    for j, west in enumerate(wests):
-        value = np.float64(row[west]) if west >= 0 else np.nan
-        out[j] = value + acrosses[j] * (row[west + 1] - value)
+    for j in range(len(wests)):
+        west = np.uint64(int(wests[j]) if wests[j] >= 0 else 0)
+        value = np.float64(row[west]) if wests[j] >= 0 else np.nan
+        out[j] = value + acrosses[j] * (row[west + _ONE] - value)
 
 
 @kernel
 def fractional_levels(depth: np.ndarray, depths: np.ndarray) -> np.ndarray:
     """As `np.interp` from rising `depths` to their numbers, but NaN where `depth` is below 0."""
-    levels, slopes, level = np.empty(len(depth)), 1 / (depths[1:] - depths[:-1]), 0
+    levels, level, top, bottom, slope = np.empty(len(depth)), 0.0, 0.0, 0.0, 0.0
     for cell in range(len(depth)):
         own = np.float64(depth[cell])
         if not own >= 0:
             levels[cell] = np.nan
-        elif len(depths) < 2 or own <= depths[0]:
-            levels[cell] = 0
-        elif own >= depths[-1]:
-            levels[cell] = len(slopes)
-        else:
-            while own >= depths[np.uint64(level + 1)]:
-                level += 1
-            while own < depths[np.uint64(level)]:
-                level -= 1
-            levels[cell] = slopes[np.uint64(level)] * (own - depths[np.uint64(level)]) + level
+            continue
+        if not top <= own < bottom:  # neighbours mostly lie between the same two levels
+            below = np.searchsorted(depths, own, side="right")
+            top = depths[below - 1] if below else 0.0
+            bottom = depths[below] if below < len(depths) else np.inf
+            level, slope = max(below - 1.0, 0.0), 1 / (bottom - top) if below else 0.0
+        levels[cell] = slope * (own - top) + level if slope else level
     return levels
 
 
@@ -167,35 +214,62 @@ def fill_from_nearest(
 
     `heights` and `widths` are the raster's cell sizes in metres at each of the window's rows.
     """
-    before, after = _valid_neighbours(window[0])
-    for i in range(out.shape[0]):
-        for j in range(out.shape[1]):
-            if not np.isnan(out[i, j]):
+    (before, after), (height, width) = _valid_neighbours(window[0]), window.shape[1:]
+    fields, flat = np.empty((6, out.shape[1])), window.reshape(len(window), -1)
+    depths, ys, xs, keys = fields[0], fields[1], fields[2], fields[3]
+    leasts, donors = fields[4], fields[5]
+    for i in range(len(out)):
+        missing = 0
+        for j in range(len(keys)):
+            missing += out[i, j] != out[i, j]
+        if not missing:
+            continue
+        for positions, along in ((rows, ys), (columns, xs)):
+            _spread(positions, i, along)
+        _spread(levels, i, depths)
+        for j in range(len(keys)):
+            home = min(max(_nearest(ys[j]) - top, 0.0), height - 1.0) * width
+            home += min(max(_nearest(xs[j]) - left, 0.0), width - 1.0)
+            is_gap = (out[i, j] != out[i, j]) & (depths[j] >= 0) & (abs(ys[j] + xs[j]) < np.inf)
+            keys[j], leasts[j], donors[j] = home if is_gap else _DONE, limit * limit, _MISSING
+        stop = np.uint64(0)
+        while stop < np.uint64(len(keys)):
+            start, stop = stop, _run_end(keys, stop)
+            if keys[start] == _DONE:
                 continue
-            level = _broadcast(levels, i, j)
-            row, column = _broadcast(rows, i, j), _broadcast(columns, i, j)
-            if not (level >= 0 and np.isfinite(row) and np.isfinite(column)):
-                continue
-            home_row = min(max(_nearest(row) - top, 0), window.shape[1] - 1)
-            home_column = min(max(_nearest(column) - left, 0), window.shape[2] - 1)
-            least, donor_row, donor_column = limit * limit, -1, -1
+            home_row, home_column = divmod(int(keys[start]), width)
             for direction in (-1, 1):
-                other = home_row + max(direction, 0)
-                while 0 <= other < window.shape[1]:
-                    down = (max(abs(other + top - row) - 0.5, 0.0) * heights[other]) ** 2
-                    if down >= least:
-                        break
-                    for beside in (before[other, home_column], after[other, home_column]):
-                        across = max(abs(beside + left - column) - 0.5, 0.0) * widths[other]
-                        if beside >= 0 and down + across * across < least:
-                            least, donor_row, donor_column = down + across * across, other, beside
+                other, in_reach = home_row + max(direction, 0), 1
+                while in_reach and 0 <= other < height:
+                    west, east = before[other, home_column], after[other, home_column]
+                    sizes, first, in_reach = (heights[other], widths[other]), other * width, 0
+                    for j in range(start, stop):
+                        down = _gap(other + top - ys[j], sizes[0])
+                        in_reach += down < leasts[j]
+                        least, donor = leasts[j], donors[j]
+                        for beside in (west, east):
+                            squared = down + _gap(beside + left - xs[j], sizes[1])
+                            squared = squared if beside >= 0 else np.inf
+                            donor += (squared < least) * (first + beside - donor)
+                            least = min(least, squared)
+                        leasts[j], donors[j] = least, donor
                     other += direction
-            if donor_row >= 0:
-                above = int(level)
-                value = np.float64(window[above, donor_row, donor_column])
-                if level > above:
-                    value += (level - above) * (window[above + 1, donor_row, donor_column] - value)
-                out[i, j] = value
+            for j in range(start, stop):
+                if donors[j] >= 0:
+                    above, donor_cell = int(depths[j]), np.uint64(int(donors[j]))
+                    value = np.float64(flat[np.uint64(above), donor_cell])
+                    if depths[j] > above:
+                        value += (depths[j] - above) * (
+                            flat[np.uint64(above + 1), donor_cell] - value
+                        )
+                    out[i, j] = value
+
+
+@inlined
+def _gap(cells: float, size: float) -> float:
+    """The squared metres to the edge of a cell whose centre is so many cells away."""
+    metres = max(abs(cells) - 0.5, 0.0) * size
+    return metres * metres
 
 
 @kernel

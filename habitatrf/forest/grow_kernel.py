@@ -1,160 +1,172 @@
 """Growing one two-class tree by Gini impurity, without sorting.
 
-Each covariate is sorted once for the whole forest. An *entry* is a uint64 that holds a value's
-rank, its row and the row's weight: how often the bag drew it, negative for an absence. A node owns
-the same span of every covariate's list of entries, and splitting it keeps each list in order. The
-node being split is always the last in the lists, so whatever lies beyond it may be overwritten.
+Each covariate is sorted once for the whole forest. An *entry* is an int32 that holds a row's number
+in the bag, under its weight: how often the bag drew it, negative for an absence. A node owns the
+same span of every covariate's list of entries, and splitting it keeps each list in order. There are
+two sets of lists: a right side stays in its parent's, and a left side moves to the other. The node
+being split is always the last in them, so whatever lies beyond it may be overwritten.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
 from habitatrf.forest.grow_simd import (
     LANES,
     MOVES,
-    RANK_SHIFT,
-    ROW_SHIFT,
-    copy_eight,
-    split_four,
-    write_gains,
+    NO_CUT,
+    WEIGHT_SHIFT,
+    split_eight,
+    write_losses,
 )
-from habitatrf.forest.simd import count_bits
-from habitatrf.forest.trees import ABSENT, PRESENT, SPLIT, covariate_of
+from habitatrf.forest.simd import at_most_16, count_bits, lowest_bit
+from habitatrf.forest.trees import ABSENT, PRESENT, SPLIT
 from habitatrf.jit import inlined, kernel
 
-_ROW = np.uint64((1 << RANK_SHIFT - ROW_SHIFT) - 1)
-_HALF = np.uint64(32)
-_NEARLY = 1 - 1e-5  # of the best gain in float32: within this, cuts are compared in float64
+LARGEST_BAG = 1 << WEIGHT_SHIFT
+_ONE, _HALF = np.uint64(1), np.uint64(32)
 
 
-def sorted_entries(values: np.ndarray) -> np.ndarray:
-    """A (covariate, row) array of entries without weights, from a (row, covariate) table.
+class Room(NamedTuple):
+    """What a tree is grown in. One tree after another may use it."""
 
-    It is padded with a row that no bag draws.
-    """
-    rows = np.arange(len(values) + 1, dtype=np.uint64) << ROW_SHIFT
-    entries = np.full((values.shape[1], len(values) // LANES * LANES + LANES), rows[-1])
-    for covariate, column in enumerate(values.T):
-        ranks = np.unique(column, return_inverse=True)[1].astype(np.uint64)
-        entries[covariate, : len(values)] = np.sort(ranks << RANK_SHIFT | rows[:-1])
-    return entries
+    lists: np.ndarray  # (set, covariate, place)
+    rows: np.ndarray  # by number in the bag
+    goes_left: np.ndarray  # likewise
+    losses: np.ndarray  # (turn, place): of a cut after each entry, for each covariate that is tried
+    sums: np.ndarray  # (total or balance, turn, place): of the cut's left side
+
+    @classmethod
+    def of(cls, n_covariates: int, draws: int) -> "Room":
+        width = (draws // 16 + 2 | 1) * 16  # an odd number of cache lines
+        return cls(
+            np.zeros((2, n_covariates, width), np.int32),
+            np.zeros(width, np.uint32),
+            np.zeros(width, np.uint8),
+            np.zeros((n_covariates, width), np.float32),
+            np.zeros((2, n_covariates, width), np.int32),
+        )
 
 
 @kernel
 def grow_tree(
     values: np.ndarray,
-    entries: np.ndarray,
-    weights: np.ndarray,
+    order: np.ndarray,
+    presence: np.ndarray,
+    drawn: np.ndarray,
     max_features: int,
     min_leaf: int,
     seed: int,
+    room: Room,
     thresholds: np.ndarray,
     codes: np.ndarray,
 ) -> int:
     """Write the tree in the form of `trees.py`, and return its number of splits.
 
-    `weights` is int8. `thresholds` and `codes` need a place for each row of the bag, and one more.
+    `order` holds, for each covariate, the rows of `values` from the lowest to the highest.
+    `thresholds` and `codes` need a place for each of the `drawn` rows, and one more.
     """
-    size = len(codes) - 1
-    width = size + 2 * LANES
-    lists, spare = np.zeros((len(entries), width), np.uint64), np.zeros(width, np.uint64)
-    goes_left = np.zeros(len(weights) + 1, np.uint8)
-    total, balance = _fill_bag(entries, weights, goes_left, lists, spare)
-    covariates = np.arange(len(entries))
-    gains, bests = np.empty((len(entries), width), np.float32), np.empty(len(entries))
-    below, above = np.empty(size, np.uint64), np.empty(size, np.uint64)  # either side of each cut
-    random = np.uint64(seed)
-    # Rows of: start, stop, total weight, presences less absences, parent, side.
-    pending = np.empty((size + 1, 6), np.int64)
-    _push(pending, 0, 0, size, total, balance, size, 0)
+    lists, rows, goes_left, losses, sums = room
+    size, total, balance = _fill_bag(order, presence, drawn, lists, rows)
+    n_covariates, width = losses.shape
+    covariates, random = np.arange(n_covariates), np.uint64(seed)
+    leasts = np.empty(n_covariates, np.float32)
+    # Rows of: set, start, stop, total weight, presences less absences, parent, side.
+    pending = np.empty((size + 1, 7), np.int64)
+    _push(pending, 0, (0, 0, size, total, balance, size, 0))
     codes[size] = 0
     height, count = 1, 0
     while height:
         height -= 1
-        start, stop, total, balance, parent, side = pending[height]
-        best, tried = -1.0, 0
-        while abs(balance) < total and tried < len(entries) and (tried < max_features or best < 0):
-            random = _draw_next(covariates, tried, random)
-            first, last = min_leaf - 1, stop - start - min_leaf
-            own = covariates[tried] * width + start
-            bests[tried] = write_gains(
-                lists, own, gains, tried * width, first, last, total, balance
-            )
-            best, tried = max(best, bests[tried]), tried + 1
+        held, start, stop = pending[height, 0], pending[height, 1], pending[height, 2]
+        total, balance = pending[height, 3], pending[height, 4]
+        parent, side = pending[height, 5], pending[height, 6]
+        first, last = min_leaf - 1, stop - start - min_leaf
+        tried, best, cut = 0, -1, 0
+        while best < 0 and abs(balance) < total:
+            least = np.float32(NO_CUT)
+            for turn in range(n_covariates):
+                if turn == tried:
+                    if tried >= max_features and least < NO_CUT:
+                        break
+                    random, tried = _draw_next(covariates, tried, random), tried + 1
+                    own = (held * n_covariates + covariates[turn]) * width + start
+                    leasts[turn] = write_losses(
+                        lists, own, losses, turn * width, sums, first, last, total, balance
+                    )
+                least = min(least, leasts[turn])
+            if least == NO_CUT:
+                break
+            bar, most = _bar(least, total), -1.0
+            for turn in range(tried):
+                if leasts[turn] <= bar:
+                    gain, place = _best_cut(losses, sums, turn, last, bar, total, balance)
+                    if gain > most:
+                        most, best, cut = gain, turn, place
+            below = _value(values, lists, rows, held, covariates[best], start + cut)
+            above = _value(values, lists, rows, held, covariates[best], start + cut + 1)
+            if below == above:  # most covariates have few ties, so they are not looked for before
+                leasts[best] = _drop_ties(values, room, held, covariates[best], start, last, best)
+                best = -1
         if best < 0:
             codes[parent] |= (PRESENT if balance > 0 else ABSENT) << side
             continue
-        gain, chosen, middle, left_total, left_balance = -1.0, 0, 0, 0, 0
-        for turn in range(tried):
-            if bests[turn] >= _NEARLY * best:
-                ordered = lists[covariates[turn], start : stop - min_leaf]
-                cut = _best_cut(ordered, gains[turn], _NEARLY * best, total, balance)
-                if cut[0] > gain:
-                    gain, middle, left_total, left_balance = cut
-                    chosen, middle = covariates[turn], start + middle
         codes[parent] |= SPLIT << side
-        codes[count] = chosen << 4
-        below[count], above[count] = lists[chosen, middle - 1], lists[chosen, middle]
+        codes[count], thresholds[count] = covariates[best] << 4, _halfway(below, above)
+        left_total, left_balance = np.int64(sums[0, best, cut]), np.int64(sums[1, best, cut])
         right_total, right_balance = total - left_total, balance - left_balance
-        between = start + stop - middle  # the left side is split first, so it goes last
+        between = stop - cut - 1  # the left side is split first, so it goes last
         if abs(left_balance) < left_total or abs(right_balance) < right_total:
+            chosen = np.uint64(covariates[best])
             for place in range(start, stop):
-                goes_left[_row(lists[chosen, np.uint64(place)])] = place < middle
-            _partition(lists, start, between, stop, goes_left, spare)
-        _push(pending, height, start, between, right_total, right_balance, count, 0)
-        _push(pending, height + 1, between, stop, left_total, left_balance, count, 2)
+                number = _number(lists[np.uint64(held), chosen, np.uint64(place)])
+                goes_left[number] = place <= start + cut
+            _partition(lists, held, start, between, stop, goes_left)
+        _push(pending, height, (held, start, between, right_total, right_balance, count, 0))
+        _push(pending, height + 1, (1 - held, between, stop, left_total, left_balance, count, 2))
         height, count = height + 2, count + 1
-    for split in range(count):  # together, so that they wait for memory together
-        column = covariate_of(codes[split])
-        thresholds[split] = _halfway(
-            values[_row(below[split]), column], values[_row(above[split]), column]
-        )
     if count == 0:  # no covariate varies, so both sides of one split carry the root's vote
         thresholds[0], codes[0] = 0, codes[size] << 2 | codes[size]
     return max(count, 1)
 
 
 @inlined
-def _row(entry: np.uint64) -> np.uint64:
-    return entry >> np.uint64(ROW_SHIFT) & _ROW
+def _number(entry: np.int32) -> np.uint64:
+    return np.uint64(entry & LARGEST_BAG - 1)
 
 
 @inlined
+def _value(
+    values: np.ndarray, lists: np.ndarray, rows: np.ndarray, held: int, covariate: int, place: int
+) -> np.float32:
+    entry = lists[np.uint64(held), np.uint64(covariate), np.uint64(place)]
+    return values[rows[_number(entry)], np.uint64(covariate)]
+
+
+@kernel
 def _fill_bag(
-    entries: np.ndarray,
-    weights: np.ndarray,
-    is_drawn: np.ndarray,
-    lists: np.ndarray,
-    spare: np.ndarray,
-) -> tuple[int, int]:
-    total = balance = 0
-    for row, weight in enumerate(weights):
-        total, balance, is_drawn[row] = total + abs(weight), balance + weight, weight != 0
-    for covariate in range(len(entries)):
-        kept, source, target = 0, entries[covariate], lists[covariate]
-        for place in range(0, len(source), 4):
-            bits = 0
-            for lane in range(4):
-                bits |= is_drawn[_row(source[np.uint64(place + lane)])] << lane
-            split_four(source, place, MOVES, bits, target, kept, spare, 0)
-            kept += count_bits(bits)
-        for place in range(kept):
-            target[place] |= np.uint8(weights[_row(target[place])])
-    return total, balance
+    order: np.ndarray, presence: np.ndarray, drawn: np.ndarray, lists: np.ndarray, rows: np.ndarray
+) -> tuple[int, int, int]:
+    """Return its number of entries, and their weights' sums without and with the signs."""
+    entries, size, balance = np.zeros(len(presence), np.int32), 0, 0
+    for row in drawn:
+        sign, entry = 1 if presence[np.uint64(row)] else -1, entries[np.uint64(row)]
+        # A class has at least as many rows as draws, so no row is drawn 32 times.
+        entries[np.uint64(row)] = entry + (sign << WEIGHT_SHIFT) + size * (entry == 0)
+        rows[np.uint64(size)] = row
+        size, balance = size + (entry == 0), balance + sign
+    for covariate in range(len(order)):
+        kept = np.uint64(0)
+        for place in range(order.shape[1]):
+            lists[0, covariate, kept] = entry = entries[order[covariate, place]]
+            kept += np.uint64(entry != 0)
+    return size, len(drawn), balance
 
 
 @inlined
-def _push(
-    pending: np.ndarray,
-    height: int,
-    start: int,
-    stop: int,
-    total: int,
-    balance: int,
-    parent: int,
-    side: int,
-) -> None:
-    for place, number in enumerate((start, stop, total, balance, parent, side)):
-        pending[height, place] = number
+def _push(pending: np.ndarray, height: int, node: tuple[int, ...]) -> None:
+    for place in range(len(node)):
+        pending[np.uint64(height), place] = node[place]
 
 
 @inlined
@@ -167,26 +179,50 @@ def _draw_next(covariates: np.ndarray, drawn: int, random: np.uint64) -> np.uint
 
 
 @inlined
-def _best_cut(
-    ordered: np.ndarray, gains: np.ndarray, least: float, total: int, balance: int
-) -> tuple[float, int, np.int64, np.int64]:
-    """Among cuts that gain at least `least`: the gain, and the left side's rows and sums.
+def _bar(least: np.float32, total: int) -> np.float32:
+    """A cut with a greater loss than this is not the best, however float32 rounded them."""
+    root = np.sqrt(-least) * (1 - 1e-5) - total * np.sqrt(total) / 2**20
+    return np.float32(-(max(root, 0.0) ** 2))
 
-    With two classes, the fall in Gini impurity is in proportion to `excess` squared over the
-    product of the sides' weights.
-    """
-    best, middle, best_total, best_balance = -1.0, 0, np.int64(0), np.int64(0)
-    left_total = left_balance = np.int64(0)
-    for place in range(len(ordered)):
-        weight = np.int64(np.int8(ordered[place]))
-        left_total, left_balance = left_total + abs(weight), left_balance + weight
-        if gains[place] >= least:
+
+@inlined
+def _best_cut(
+    losses: np.ndarray,
+    sums: np.ndarray,
+    turn: int,
+    last: int,
+    bar: np.float32,
+    total: int,
+    balance: int,
+) -> tuple[float, int]:
+    """The exact gain and the place of the best cut among those under the bar."""
+    best, cut = -1.0, 0
+    for block in range(0, last, 16):
+        near = at_most_16(losses, turn * losses.shape[1] + block, bar)
+        near &= (_ONE << np.uint64(min(last - block, 16))) - _ONE
+        while near:
+            place, near = block + lowest_bit(near), near & near - _ONE
+            left_total = np.int64(sums[0, np.uint64(turn), np.uint64(place)])
+            left_balance = np.int64(sums[1, np.uint64(turn), np.uint64(place)])
             excess = float(left_balance * total - balance * left_total)
             sides = float(left_total * (total - left_total))
             if excess * excess > best * sides:
-                best, middle = excess * excess / sides, place + 1
-                best_total, best_balance = left_total, left_balance
-    return best, middle, best_total, best_balance
+                best, cut = excess * excess / sides, place
+    return best, cut
+
+
+@kernel
+def _drop_ties(
+    values: np.ndarray, room: Room, held: int, covariate: int, start: int, last: int, turn: int
+) -> np.float32:
+    """Rule out the cuts between equal values, and return the least loss of the others."""
+    lists, rows, losses = room.lists, room.rows, room.losses
+    least, above = np.float32(NO_CUT), _value(values, lists, rows, held, covariate, start)
+    for place in range(last):
+        below, above = above, _value(values, lists, rows, held, covariate, start + place + 1)
+        loss = np.float32(NO_CUT) if below == above else losses[np.uint64(turn), place]
+        losses[np.uint64(turn), place], least = loss, min(least, loss)
+    return least
 
 
 @inlined
@@ -199,16 +235,25 @@ def _halfway(below: np.float32, above: np.float32) -> np.float32:
 
 @inlined
 def _partition(
-    lists: np.ndarray, start: int, between: int, stop: int, goes_left: np.ndarray, spare: np.ndarray
+    lists: np.ndarray,
+    held: int,
+    start: int,
+    between: int,
+    stop: int,
+    goes_left: np.ndarray,
 ) -> None:
     """In every list, put the right side's entries before `between` and the left side's after."""
-    for covariate in range(len(lists)):
-        offset, left, right = covariate * lists.shape[1], 0, start
-        for place in range(start, stop, 4):
-            bits = 0
-            for lane in range(4):
-                bits |= goes_left[_row(lists[covariate, np.uint64(place + lane)])] << lane
-            split_four(lists, offset + place, MOVES, bits, spare, left, lists, offset + right)
-            left, right = left + count_bits(bits), right + 4 - count_bits(bits)
-        for place in range(0, stop - between, LANES):
-            copy_eight(spare, place, lists, offset + between + place)
+    n_covariates, width = lists.shape[1:]
+    own, other = held * n_covariates * width, (1 - held) * n_covariates * width
+    for covariate in range(n_covariates):
+        offset, left = covariate * width, 0
+        for place in range(start, stop, LANES):
+            bits = split_eight(
+                lists,
+                own + offset + place,
+                goes_left,
+                MOVES,
+                other + offset + between + left,
+                own + offset + place - left,
+            )
+            left += count_bits(bits)

@@ -13,131 +13,121 @@ from numba.core import cgutils
 from habitatrf.forest.simd import (
     INT32,
     INT64,
-    intrinsic,
     pointer_into,
     repeat,
     running_sum,
     shuffle,
 )
+from habitatrf.jit import intrinsic
 
-LANES = 8
-ROW_SHIFT, RANK_SHIFT = 8, 36
-_DISTANCES = (1, 2, 4)
-_ENTRIES, _SUMS, _GAINS, _EXACT = (
-    ir.VectorType(own, LANES) for own in (INT64, INT32, ir.FloatType(), ir.DoubleType())
+LANES, WEIGHT_SHIFT = 8, 26
+NO_CUT = 1.0  # above the loss of any cut
+_WHOLE, _REAL, _BYTES = (
+    ir.VectorType(own, LANES) for own in (INT32, ir.FloatType(), ir.IntType(8))
 )
-# For each choice among four entries, the halves of those chosen, and then any others.
-MOVES = np.argsort(~np.arange(16)[:, None] >> np.arange(8) // 2 & 1, kind="stable").astype(np.int32)
+# For each choice among eight entries: the places of those chosen, and those of the others.
+_CHOSEN = np.arange(256)[:, None] >> np.arange(LANES) & 1
+MOVES = np.argsort(np.stack([1 - _CHOSEN, _CHOSEN], axis=1), kind="stable").astype(np.uint8)
 
 
 @intrinsic
-def split_four(
-    _: Any,
-    entries: Any,
-    start: Any,
-    moves: Any,
-    bits: Any,
-    chosen: Any,
-    at: Any,
-    others: Any,
-    to: Any,
+def split_eight(
+    _: Any, entries: Any, start: Any, flags: Any, moves: Any, chosen: Any, others: Any
 ) -> Any:
-    """Of four entries, write those whose bit is set to `chosen`, and the rest to `others`."""
+    """Copy eight entries to `chosen` or `others`, by their rows' flags. Return those as bits."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        halves = builder.load(pointer_into(context, builder, signature, args, 0, _SUMS), align=8)
-        table = context.make_array(moves)(context, builder, args[2]).data
-        table = builder.bitcast(table, _SUMS.as_pointer())
-        for place, row in ((4, args[3]), (6, builder.xor(args[3], INT64(15)))):
-            order = builder.load(builder.gep(table, [row]), align=4)
-            target = pointer_into(context, builder, signature, args, place, _SUMS)
-            builder.store(_permuted(context, builder, halves, order), target, align=8)
-        return context.get_dummy_value()
-
-    return types.void(entries, start, moves, types.int64, chosen, at, others, to), generate
-
-
-@intrinsic
-def copy_eight(_: Any, entries: Any, start: Any, out: Any, at: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source, target = (
-            pointer_into(context, builder, signature, args, place, _ENTRIES) for place in (0, 2)
+        first, by_row, table = (
+            context.make_array(signature.args[at])(context, builder, args[at]).data
+            for at in (0, 2, 3)
         )
-        builder.store(builder.load(source, align=8), target, align=8)
-        return context.get_dummy_value()
+        source, bits = builder.gep(first, [args[1]]), INT64(0)
+        for lane in reversed(range(LANES)):
+            entry = builder.load(builder.gep(source, [INT64(lane)]))
+            number = builder.zext(builder.and_(entry, INT32((1 << WEIGHT_SHIFT) - 1)), INT64)
+            flag = builder.zext(builder.load(builder.gep(by_row, [number])), INT64)
+            bits = builder.add(builder.add(bits, bits), flag)
+        loaded = builder.load(builder.bitcast(source, _WHOLE.as_pointer()), align=4)
+        table = builder.bitcast(table, _BYTES.as_pointer())
+        for side, at in enumerate(args[4:]):
+            row = builder.gep(table, [builder.add(builder.add(bits, bits), INT64(side))])
+            order = builder.zext(builder.load(row, align=1), _WHOLE)
+            target = builder.bitcast(builder.gep(first, [at]), _WHOLE.as_pointer())
+            builder.store(_permuted(context, builder, loaded, order), target, align=4)
+        return bits
 
-    return types.void(entries, start, out, at), generate
+    return types.uint64(entries, types.int64, flags, moves, types.int64, types.int64), generate
 
 
 @intrinsic
-def write_gains(
+def write_losses(
     _: Any,
     entries: Any,
     start: Any,
-    gains: Any,
+    losses: Any,
     at: Any,
+    sums: Any,
     first: Any,
     stop: Any,
     total: Any,
     balance: Any,
 ) -> Any:
-    """Write the gain of a cut after each entry, as float32, and return the greatest.
+    """For a cut after each entry, write its loss and its left side's sums. Return the least loss.
 
-    It is -1 between equal ranks, and unless `first` <= the entry's place in the node < `stop`.
+    The loss is minus the fall in Gini impurity, which with two classes is in proportion to `excess`
+    squared over the product of the sides' weights. It is NO_CUT unless `first` <= place < `stop`.
     """
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        source = pointer_into(context, builder, signature, args, 0, INT64)
-        target = pointer_into(context, builder, signature, args, 2, _GAINS)
+        source = pointer_into(context, builder, signature, args, 0, _WHOLE)
+        target = pointer_into(context, builder, signature, args, 2, _REAL)
+        both = context.make_array(sums)(context, builder, args[4])
+        sides = [
+            builder.bitcast(builder.gep(both.data, [offset]), _WHOLE.as_pointer())
+            for offset in (args[3], builder.add(args[3], builder.lshr(both.nitems, INT64(1))))
+        ]
         first, stop, total, balance = (
-            repeat(builder, builder.trunc(own, INT32), LANES) for own in args[4:]
+            repeat(builder, builder.trunc(own, INT32), LANES) for own in args[5:]
         )
-        exact_total, exact_balance = (builder.sitofp(own, _EXACT) for own in (total, balance))
-        carries = [cgutils.alloca_once_value(builder, _SUMS(None)) for _ in range(2)]
-        places = cgutils.alloca_once_value(builder, _SUMS(list(range(LANES))))
-        best = cgutils.alloca_once_value(builder, _GAINS([-1] * LANES))
-        with cgutils.for_range_slice(builder, INT64(0), args[5], INT64(LANES)) as (place, block):
-            own, following = (
-                builder.load(
-                    builder.bitcast(builder.gep(source, [offset]), _ENTRIES.as_pointer()), align=8
-                )
-                for offset in (place, builder.add(place, INT64(1)))
-            )
-            left_total, left_balance = _running_sums(builder, own, carries)
+        real_total, real_balance = (builder.sitofp(own, _REAL) for own in (total, balance))
+        carries = [cgutils.alloca_once_value(builder, _WHOLE(None)) for _ in range(2)]
+        places = cgutils.alloca_once_value(builder, _WHOLE(list(range(LANES))))
+        least = cgutils.alloca_once_value(builder, none := _REAL([NO_CUT] * LANES))
+        with cgutils.for_range_slice(builder, INT64(0), args[6], INT64(LANES)) as (_, block):
+            own = builder.load(builder.gep(source, [block]), align=4)
+            left = _running_sums(builder, own, carries)
+            for side, running in zip(sides, left, strict=True):
+                builder.store(running, builder.gep(side, [block]), align=4)
+            left_total, left_balance = (builder.sitofp(own, _REAL) for own in left)
             excess = builder.fsub(
-                builder.fmul(builder.sitofp(left_balance, _EXACT), exact_total),
-                builder.fmul(builder.sitofp(left_total, _EXACT), exact_balance),
+                builder.fmul(left_balance, real_total), builder.fmul(left_total, real_balance)
             )
-            excess = builder.fptrunc(excess, _GAINS)
-            right_total = builder.sub(total, left_total)
-            sides = builder.fmul(*(builder.sitofp(n, _GAINS) for n in (left_total, right_total)))
-            gain = builder.fmul(builder.fdiv(excess, sides), excess)
+            product = builder.fmul(left_total, builder.sitofp(builder.sub(left[0], total), _REAL))
+            loss = builder.fdiv(builder.fmul(excess, excess), product)
 
             here = builder.load(places)
-            builder.store(builder.add(here, _SUMS([LANES] * LANES)), places)
+            builder.store(builder.add(here, _WHOLE([LANES] * LANES)), places)
             within = builder.and_(
                 builder.icmp_signed(">=", here, first), builder.icmp_signed("<", here, stop)
             )
-            changes = builder.lshr(builder.xor(own, following), _ENTRIES([RANK_SHIFT] * LANES))
-            differs = builder.icmp_signed("!=", builder.trunc(changes, _SUMS), _SUMS(None))
-            gain = builder.select(builder.and_(within, differs), gain, _GAINS([-1] * LANES))
-            builder.store(gain, builder.gep(target, [block]), align=4)
-            builder.store(_greater(builder, gain, builder.load(best)), best)
-        best = builder.load(best)
-        for distance in _DISTANCES:
-            best = _greater(
-                builder, best, shuffle(builder, best, [lane ^ distance for lane in range(LANES)])
+            loss = builder.select(within, loss, none)
+            builder.store(loss, builder.gep(target, [block]), align=4)
+            builder.store(_lesser(builder, loss, builder.load(least)), least)
+        least = builder.load(least)
+        for distance in (1, 2, 4):
+            least = _lesser(
+                builder, least, shuffle(builder, least, [lane ^ distance for lane in range(LANES)])
             )
-        return builder.extract_element(best, INT32(0))
+        return builder.extract_element(least, INT32(0))
 
     whole = types.int64
-    return types.float32(entries, whole, gains, *[whole] * 5), generate
+    return types.float32(entries, whole, losses, whole, sums, *[whole] * 4), generate
 
 
 def _permuted(context: Any, builder: Any, values: Any, order: Any) -> Any:
     """LLVM has no generic form of this, and does not find AVX2's instruction for it."""
     if "+avx2" in context.codegen().magic_tuple()[-1].split(","):
-        kind = ir.FunctionType(_SUMS, [_SUMS, _SUMS])
+        kind = ir.FunctionType(_WHOLE, [_WHOLE, _WHOLE])
         permute = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.permd")
         return builder.call(permute, [values, order])
     moved = values
@@ -149,16 +139,16 @@ def _permuted(context: Any, builder: Any, values: Any, order: Any) -> Any:
 
 def _running_sums(builder: Any, entries: Any, carries: list[Any]) -> list[Any]:
     """Of the weights without and with their signs, which are added up as two halves of a lane."""
-    signed = builder.sext(builder.trunc(entries, ir.VectorType(ir.IntType(8), LANES)), _SUMS)
-    is_absence, half = builder.icmp_signed("<", signed, _SUMS(None)), _SUMS([16] * LANES)
-    weights = builder.select(is_absence, builder.sub(_SUMS(None), signed), signed)
+    signed, half = builder.ashr(entries, _WHOLE([WEIGHT_SHIFT] * LANES)), _WHOLE([16] * LANES)
+    is_absence = builder.icmp_signed("<", signed, _WHOLE(None))
+    weights = builder.select(is_absence, builder.sub(_WHOLE(None), signed), signed)
     both = running_sum(builder, builder.or_(builder.shl(signed, half), weights))
-    sums, halves = [], (builder.and_(both, _SUMS([0xFFFF] * LANES)), builder.ashr(both, half))
+    sums, halves = [], (builder.and_(both, _WHOLE([0xFFFF] * LANES)), builder.ashr(both, half))
     for own, carry in zip(halves, carries, strict=True):
-        sums.append(builder.add(builder.load(carry), own))
-        builder.store(shuffle(builder, sums[-1], [LANES - 1] * LANES), carry)
+        sums.append(builder.add(before := builder.load(carry), own))
+        builder.store(builder.add(before, shuffle(builder, own, [LANES - 1] * LANES)), carry)
     return sums
 
 
-def _greater(builder: Any, one: Any, other: Any) -> Any:
-    return builder.select(builder.fcmp_ordered(">", one, other), one, other)
+def _lesser(builder: Any, one: Any, other: Any) -> Any:
+    return builder.select(builder.fcmp_ordered("<", one, other), one, other)

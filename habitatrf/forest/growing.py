@@ -6,7 +6,8 @@ from functools import cached_property
 import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
-from habitatrf.forest.grow_kernel import grow_tree, sorted_entries
+from habitatrf.errors import InputError
+from habitatrf.forest.grow_kernel import LARGEST_BAG, Room, grow_tree
 from habitatrf.forest.trees import Trees
 
 GROWERS = ("presorted", "scikit-learn")
@@ -29,52 +30,43 @@ class Training:
         return [np.flatnonzero(self.presence == label) for label in (0, 1)]
 
     @cached_property
-    def signs(self) -> np.ndarray:
-        return 2 * self.presence.astype(np.int8) - 1
+    def order(self) -> np.ndarray:
+        return np.ascontiguousarray(np.argsort(self.values.T), np.uint32)
 
-    @cached_property
-    def entries(self) -> np.ndarray:
-        return sorted_entries(self.values)
+    @property
+    def per_class(self) -> int:
+        return min(*map(len, self.class_rows), self.max_per_class or len(self.presence))
 
     def draw_bag(self, tree: int) -> tuple[np.ndarray, int]:
-        """How often a tree draws each row, and the seed of its choices of covariates.
+        """The rows that a tree draws, and the seed of its choices of covariates.
 
         Every tree has its own random stream, so it is the same tree on any worker.
         """
         entropy, forest = self.seed
         random = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(forest, tree)))
-        draws = min(*map(len, self.class_rows), self.max_per_class or len(self.presence))
-        drawn = np.concatenate([random.choice(rows, draws) for rows in self.class_rows])
-        return np.bincount(drawn, minlength=len(self.presence)), int(random.integers(2**31))
+        drawn = [rows[random.integers(len(rows), size=self.per_class)] for rows in self.class_rows]
+        return np.concatenate(drawn), int(random.integers(2**31))
 
     def grow(self, trees: range) -> Trees:
-        if self.grower == "presorted":
-            return Trees.join([self._presorted_tree(tree) for tree in trees])
-        return Trees.join([Trees.from_sklearn(self.sklearn_tree(tree).tree_) for tree in trees])
-
-    def _presorted_tree(self, tree: int) -> Trees:
-        draws, seed = self.draw_bag(tree)
-        # A class has at least as many rows as draws, so no row is drawn 128 times.
-        weights = draws.astype(np.int8) * self.signs
-        room = np.count_nonzero(weights) + 1
-        thresholds, codes = np.empty(room, np.float32), np.empty(room, np.uint16)
-        splits = grow_tree(
-            self.values,
-            self.entries,
-            weights,
-            self.max_features,
-            self.min_leaf,
-            seed,
-            thresholds,
-            codes,
-        )
-        return Trees(thresholds[:splits], codes[:splits])
+        if self.grower != "presorted":
+            return Trees.join([Trees.from_sklearn(self.sklearn_tree(tree).tree_) for tree in trees])
+        if (draws := 2 * self.per_class) > LARGEST_BAG:
+            raise InputError(f"Set `max_per_class` to at most {LARGEST_BAG // 2:,}.")
+        room, grown = Room.of(self.values.shape[1], draws), []
+        for drawn, seed in map(self.draw_bag, trees):
+            thresholds, codes = np.empty(draws + 1, np.float32), np.empty(draws + 1, np.uint16)
+            rows = self.values, self.order, self.presence, drawn
+            splits = grow_tree(
+                *rows, self.max_features, self.min_leaf, seed, room, thresholds, codes
+            )
+            grown.append(Trees(thresholds[:splits], codes[:splits]))
+        return Trees.join(grown)
 
     def sklearn_tree(self, tree: int) -> DecisionTreeClassifier:
-        weights, seed = self.draw_bag(tree)
-        bag = np.flatnonzero(weights)
+        drawn, seed = self.draw_bag(tree)
+        bag, weights = np.unique(drawn, return_counts=True)
         grower = DecisionTreeClassifier(
             max_features=self.max_features, min_samples_leaf=self.min_leaf, random_state=seed
         )
         values = np.asfortranarray(self.values[bag])
-        return grower.fit(values, self.presence[bag], weights[bag].astype(float), check_input=False)
+        return grower.fit(values, self.presence[bag], weights.astype(float), check_input=False)

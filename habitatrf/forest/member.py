@@ -11,11 +11,11 @@ from habitatrf.forest.categories import level_numbers
 from habitatrf.forest.maps import map_kernel, region_kernel, regroup_kernel
 from habitatrf.forest.maps.buffers import reused
 from habitatrf.forest.maps.map_kernel import Workspace
-from habitatrf.forest.maps.region_kernel import CELLS, LEAVES, Region, place_layer
+from habitatrf.forest.maps.region_kernel import CELLS, LEAVES, REGION, Region, place_layer
 from habitatrf.forest.trees import Trees
 from habitatrf.forest.walk_kernel import as_program, walk
 
-_ROWS_AT_ONCE = 8192  # their values stay in the processor's cache
+_WALKED_ROWS = 4096  # more rows than this repay being grouped by their values
 
 
 class Member(Protocol):
@@ -53,12 +53,27 @@ class Forest:
     def votes(self, values: np.ndarray) -> np.ndarray:
         """The trees that vote presence for each row of an encoded float32 table."""
         values = with_rates(values, self.rates)
-        program = as_program(self.trees.thresholds, self.trees.codes)
+        if len(values) > _WALKED_ROWS:
+            parts = np.array_split(values, -(-len(values) // REGION**2))
+            return np.concatenate([self._votes_as_map(part) for part in parts])
         votes = np.zeros(len(values), np.int32)
-        for start in range(0, len(values), _ROWS_AT_ONCE):
-            rows = slice(start, start + _ROWS_AT_ONCE)
-            walk(program, values[rows], votes[rows])
+        walk(as_program(self.trees.thresholds, self.trees.codes), values, votes)
         return votes
+
+    def _votes_as_map(self, values: np.ndarray) -> np.ndarray:
+        columns, cells = (
+            np.array(values.T, order="C"),
+            np.arange(-(-len(values) // REGION) * REGION),
+        )
+        region = region_kernel.empty_region(len(columns), cells.reshape(-1, REGION) < len(values))
+        for place, column in enumerate(columns):
+            place_layer(column, place, region)
+        region = regroup_kernel.regrouped(self.trees, region)
+        for place, column in enumerate(columns):
+            place_layer(column, place, region)
+        space = map_kernel.workspace(len(columns), self.largest_tree)
+        self.add_votes(region, space, votes := zeros_for(region, "votes", np.int32))
+        return region_kernel.as_map(votes, region, 1, len(values))[0].astype(np.int32)
 
     def add_votes(self, region: Region, space: Workspace, votes: np.ndarray) -> None:
         map_kernel.count_votes(self.trees.thresholds, self.trees.codes, region, space, votes)
@@ -111,8 +126,8 @@ def map_members(
     if forests:
         _hold(settings[0], members[0], region)
         splits = len(settings) * sum(len(forest.trees.codes) for forest in forests)
-        if regrouped := regroup_kernel.if_rough(forests[0].trees, splits, region):
-            region = regrouped
+        if regroup_kernel.is_rough(forests[0].trees, splits, region):
+            region = regroup_kernel.regrouped(forests[0].trees, region)
             place_layers(members[0], flat)
     sums = [zeros_for(region, name, np.float64) for name in ("sums", "squares")]
     for number, member in enumerate(members):

@@ -7,10 +7,11 @@ from collections.abc import Sequence
 from typing import Any
 
 from llvmlite import ir
-from numba import extending, types
+from numba import types
 from numba.core import cgutils
 
-intrinsic: Any = extending.intrinsic  # callers omit the first parameter, which numba supplies
+from habitatrf.jit import intrinsic
+
 INT32, INT64 = ir.IntType(32), ir.IntType(64)
 
 

@@ -2,7 +2,6 @@
 
 import uuid
 from collections.abc import Collection
-from dataclasses import dataclass
 from typing import Any
 
 import dask.array as da
@@ -10,13 +9,7 @@ import numpy as np
 import xarray as xr
 
 from habitatrf.frame import Frame
-from habitatrf.insight.mess_kernel import (
-    bucket_scores,
-    bucket_table,
-    lower_inside,
-    lower_outside,
-    lower_to_bound,
-)
+from habitatrf.insight.mess_kernel import SQUARE, Sampled, bound_scores, lower_to_scores
 from habitatrf.io.raster.legend import Legend
 from habitatrf.models.prediction import covariate_layers, domain_of
 from habitatrf.models.protocol import HabitatModel, encoded_rows
@@ -28,7 +21,6 @@ _COLOURS = (
     *("#332288", "#88ccee", "#44aa99", "#117733", "#999933", "#ddcc77", "#cc6677", "#882255"),
     *("#aa4499", "#e69f00", "#0072b2", "#d55e00", "#f0e442", "#555555"),
 )
-_CELLS_AT_ONCE = 1 << 15  # their scores stay in the processor's cache
 
 
 def extrapolation_map(
@@ -89,76 +81,41 @@ def covariate_legend(names: list[str]) -> Legend:
     return Legend(dict(enumerate(names, 1)), colours)
 
 
-@dataclass(frozen=True)
-class _Range:
-    """A numeric covariate's samples, as the kernels take them."""
-
-    distinct: np.ndarray
-    scores: np.ndarray
-    table: np.ndarray
-    least: np.ndarray
-    most: np.ndarray
-
-
-def _reference(column: np.ndarray, levels: list[float] | None) -> _Range | np.ndarray:
+def _reference(column: np.ndarray, levels: list[float] | None) -> Sampled | np.ndarray:
     """A range; or the values seen, if they are categories or all the same."""
     distinct, counts = np.unique(column.astype(float), return_counts=True)
     if levels is not None:
         return np.array([levels[int(number)] for number in distinct if number < len(levels)])
-    if len(distinct) == 1:
-        return distinct
-    smaller = np.r_[0, np.cumsum(counts)]
-    scores = 200 * np.minimum(smaller, len(column) - smaller) / len(column)
-    scores, table = scores.astype(np.float32), bucket_table(distinct)
-    return _Range(distinct, scores, table, *bucket_scores(scores, table))
+    return Sampled.of(distinct, counts) if len(distinct) > 1 else distinct
 
 
 def _compare_chunk(
-    references: list[_Range | np.ndarray], domain: np.ndarray, *layers: np.ndarray
+    references: list[Sampled | np.ndarray], domain: np.ndarray, *layers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     if not domain.any():
         empty = np.float32(np.nan), np.uint8(0)
         return np.broadcast_to(empty[0], domain.shape), np.broadcast_to(empty[1], domain.shape)
-    # Above any score, so that the first covariate always takes a cell.
-    similarity = np.where(domain > 0, np.float32(101), np.float32(np.nan)).ravel()
-    responsible = np.ones(domain.size, np.uint16)
-    columns = [layer.ravel() for layer in layers]
-    for start in range(0, domain.size, _CELLS_AT_ONCE):
-        cells = slice(start, start + _CELLS_AT_ONCE)
-        if not np.isnan(similarity[cells]).all():
-            parts = [column[cells] for column in columns]
-            _compare(references, parts, similarity[cells], responsible[cells])
-    responsible *= ~np.isnan(similarity)
-    return np.minimum(similarity, 100).reshape(domain.shape), responsible.reshape(domain.shape)
-
-
-def _compare(
-    references: list[_Range | np.ndarray],
-    columns: list[np.ndarray],
-    similarity: np.ndarray,
-    responsible: np.ndarray,
-) -> None:
-    """First the cheap test of every range: a cell that fails one needs no search."""
-    ranges = []
-    for number, (reference, column) in enumerate(zip(references, columns, strict=True), 1):
-        if isinstance(reference, _Range):
-            values = np.require(column, np.float32, ["C", "W"])
-            lowest, highest = reference.distinct[[0, -1]]
-            lower_outside(values, lowest, highest, number, similarity, responsible)
-            ranges.append((values, reference, number))
+    similarity = np.full(domain.shape, np.nan, np.float32)
+    similarity[domain > 0] = 101  # above any score, so that the first covariate takes the cell
+    responsible = np.ones(domain.shape, np.uint16)
+    values = [np.require(layer, np.float32, ["C", "W"]) for layer in layers]
+    squares = [-(-side // SQUARE) for side in domain.shape]
+    bounds = np.full((len(layers), 3, *squares), 100, np.float32)
+    for reference, own, bound in zip(references, values, bounds, strict=True):
+        if isinstance(reference, Sampled):
+            bound_scores(own, reference, similarity, bound)
+    may_be_lowest = bounds.min(axis=1) <= bounds.max(axis=1).min(axis=0)
+    for number, (reference, own) in enumerate(zip(references, values, strict=True), 1):
+        if isinstance(reference, Sampled):
+            lower_to_scores(
+                own, reference, may_be_lowest[number - 1], number, similarity, responsible
+            )
         else:
-            unseen = ~np.isin(column.astype(np.float32), reference.astype(np.float32))
-            lower = unseen & (similarity > NEVER_SAMPLED)
+            lower = ~np.isin(own, reference.astype(np.float32)) & (similarity > NEVER_SAMPLED)
             similarity[lower], responsible[lower] = NEVER_SAMPLED, number
-            similarity[~np.isfinite(column)] = np.nan
-    if not (similarity > 0).any():
-        return
-    for values, own, _ in ranges:
-        lower_to_bound(values, own.distinct, own.most, similarity)
-    for values, own, number in ranges:
-        lower_inside(
-            values, own.distinct, own.scores, own.table, own.least, number, similarity, responsible
-        )
+            similarity[~np.isfinite(own)] = np.nan
+    responsible *= ~np.isnan(similarity)
+    return np.minimum(similarity, 100, out=similarity), responsible
 
 
 def _part(pair: tuple[np.ndarray, np.ndarray], part: int, kind: np.dtype) -> np.ndarray:

@@ -94,11 +94,6 @@ class _Shuffling:
         by_class = [fold[(self.rows.observed[fold] > 0) == label] for label in (False, True)]
         drawn = [at_most(self.max_rows // 2, own, random) for own in by_class]
         rows = np.concatenate(drawn)
-        predicted = forest.votes(values[rows]) / self.full_votes
-        # Not exactly: another processor may round an exponential the other way.
-        if not np.allclose(predicted, self.rows.predicted[rows], rtol=1e-5, atol=0):
-            raise InputError(f"X does not give the model's held-out predictions. {_OTHER_ROWS}")
-
         sizes = np.array([len(own) for own in drawn])
         stands_for = np.repeat([len(own) for own in by_class] / np.maximum(sizes, 1), sizes)
         seen = self.rows.observed[rows], self.rows.weights[rows] * stands_for
@@ -109,7 +104,11 @@ class _Shuffling:
             # From the whole fold, so that a balanced subsample does not change what is drawn.
             donors = random.choice(fold, len(rows), replace=False)
             altered[place, shuffle, :, place] = values[donors, place]
-        shuffled = forest.votes(altered.reshape(-1, n_covariates)).reshape(-1, len(rows))
-        skills = [self.skill(again / self.full_votes, *seen) for again in shuffled]
+        votes = forest.votes(np.vstack([values[rows], altered.reshape(-1, n_covariates)]))
+        predicted, *shuffled = votes.reshape(-1, len(rows)) / self.full_votes
+        # Not exactly: another processor may round an exponential the other way.
+        if not np.allclose(predicted, self.rows.predicted[rows], rtol=1e-5, atol=0):
+            raise InputError(f"X does not give the model's held-out predictions. {_OTHER_ROWS}")
+        skills = [self.skill(again, *seen) for again in shuffled]
         falls = self.skill(predicted, *seen) - np.array(skills)
         return falls.reshape(n_covariates, shuffles).mean(axis=1)

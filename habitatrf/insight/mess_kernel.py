@@ -1,97 +1,116 @@
 """The similarity of cells to the samples, one covariate at a time.
 
-A value's place among the samples is exact: a table over equal buckets of the sampled range
-narrows it to a few of them, and a bisection ends the search. The buckets' own least and most
-scores first show which covariate can be a cell's lowest, so that the others need no search.
+The range of a covariate's values in a square of cells bounds its scores there. That shows which
+covariates can be a cell's lowest, so that the others need no search among the samples.
 """
+
+from typing import NamedTuple
 
 import numpy as np
 
-from habitatrf.jit import inlined, kernel
+from habitatrf.jit import greater, kernel, lesser
 
-BUCKETS = 1 << 14
-
-
-def bucket_table(distinct: np.ndarray) -> np.ndarray:
-    """For each bucket, the first of the sorted float64 values that lies in it or beyond."""
-    buckets = ((distinct - distinct[0]) * (BUCKETS / (distinct[-1] - distinct[0]))).astype(int)
-    return np.searchsorted(buckets, np.arange(BUCKETS + 2)).astype(np.uint32)
+SQUARE = 16
+_BUCKETS, _ONE = 1 << 14, np.uint64(1)
+_BEYOND, _EMPTY = np.float32(np.inf), np.float32(np.nan)
 
 
-def bucket_scores(scores: np.ndarray, table: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The least score in each bucket, and a little over the most. Scores rise, then fall."""
-    first, last, peak = table[:-1], table[1:], scores.argmax()
-    most = scores[np.clip(peak, first, last)] + np.float32(1e-3)
-    return np.minimum(scores[first], scores[last]), most
+class Sampled(NamedTuple):
+    """A numeric covariate's values at the samples."""
 
+    distinct: np.ndarray  # rising float64
+    scores: np.ndarray  # of a value that exceeds just so many of them; they rise, then fall
+    firsts: np.ndarray  # for each of equal buckets of their range, the first in it or beyond
+    peak: float  # a value that scores highest
 
-@inlined
-def _bucket(value: np.float64, lowest: np.float64, per_unit: np.float64) -> np.uint64:
-    return np.uint64(np.int64((value - lowest) * per_unit))
-
-
-@kernel
-def lower_to_bound(
-    values: np.ndarray, distinct: np.ndarray, most: np.ndarray, similarity: np.ndarray
-) -> None:
-    """In the cells within every range, bring `similarity` to just above its final value."""
-    lowest = distinct[0]
-    per_unit = BUCKETS / (distinct[-1] - lowest)
-    for cell in range(len(values)):
-        if similarity[cell] > 0:
-            bound = most[_bucket(np.float64(values[cell]), lowest, per_unit)]
-            similarity[cell] = bound if bound < similarity[cell] else similarity[cell]
+    @classmethod
+    def of(cls, distinct: np.ndarray, counts: np.ndarray) -> "Sampled":
+        smaller = np.r_[0, np.cumsum(counts)]
+        scores = (200 * np.minimum(smaller, smaller[-1] - smaller) / smaller[-1]).astype(np.float32)
+        buckets = ((distinct - distinct[0]) * (_BUCKETS / np.ptp(distinct))).astype(int)
+        firsts = np.searchsorted(buckets, np.arange(_BUCKETS + 2)).astype(np.uint32)
+        return cls(distinct, scores, firsts, float(distinct[scores.argmax()]))
 
 
 @kernel
-def lower_outside(
-    values: np.ndarray,
-    lowest: float,
-    highest: float,
-    number: int,
-    similarity: np.ndarray,
-    responsible: np.ndarray,
-) -> None:
-    """Lower `similarity` where values lie beyond the sampled range; make it NaN where they are."""
-    percent = 100 / (highest - lowest)
+def _score(values: np.ndarray, sampled: Sampled) -> None:
+    """Replace float32 values by their scores. NaN stays."""
+    distinct, scores, firsts, _ = sampled
+    lowest, highest = distinct[0], distinct[-1]
+    percent, per_unit = 100 / (highest - lowest), _BUCKETS / (highest - lowest)
     for cell in range(len(values)):
-        value, so_far = np.float64(values[cell]), similarity[cell]
-        score = np.float32(min(value - lowest, highest - value) * percent)
-        lower = (score < 0) & (score < so_far)
-        missing = not abs(value) < np.inf
-        similarity[cell] = np.float32(np.nan) if missing else (score if lower else so_far)
-        responsible[cell] = np.uint16(number) if lower else responsible[cell]
-
-
-@kernel
-def lower_inside(
-    values: np.ndarray,
-    distinct: np.ndarray,
-    scores: np.ndarray,
-    table: np.ndarray,
-    least: np.ndarray,
-    number: int,
-    similarity: np.ndarray,
-    responsible: np.ndarray,
-) -> None:
-    """Lower `similarity` in the cells that `lower_outside` found within every range.
-
-    `scores[k]` is the similarity of a value that exceeds just k of the `distinct` ones.
-    """
-    lowest = distinct[0]
-    per_unit = BUCKETS / (distinct[-1] - lowest)
-    for cell in range(len(values)):
-        if not similarity[cell] > 0:
-            continue
         value = np.float64(values[cell])
-        bucket = _bucket(value, lowest, per_unit)
-        if least[bucket] >= similarity[cell]:
+        margin = min(value - lowest, highest - value)
+        if not margin >= 0:
+            values[cell] = margin * percent
             continue
-        first, last = np.uint64(table[bucket]), np.uint64(table[bucket + np.uint64(1)])
+        bucket = np.uint64(np.int64((value - lowest) * per_unit))
+        first, last = np.uint64(firsts[bucket]), np.uint64(firsts[bucket + _ONE])
         while first < last:
-            middle = (first + last) >> np.uint64(1)
+            middle = (first + last) >> _ONE
             smaller = distinct[middle] < value
-            first = middle + np.uint64(1) if smaller else first
+            first = middle + _ONE if smaller else first
             last = last if smaller else middle
-        if scores[first] < similarity[cell]:
-            similarity[cell], responsible[cell] = scores[first], number
+        values[cell] = scores[first]
+
+
+@kernel
+def bound_scores(
+    values: np.ndarray, sampled: Sampled, similarity: np.ndarray, bounds: np.ndarray
+) -> None:
+    """Write the scores of each square's lowest, highest and most typical value.
+
+    Make `similarity` NaN where a value is missing.
+    """
+    height, width = values.shape
+    ends, own = (
+        np.empty((2, bounds.shape[2] * SQUARE), np.float32),
+        np.empty((2, width), np.float32),
+    )
+    for down in range(bounds.shape[1]):
+        ends[0], ends[1] = _BEYOND, -_BEYOND
+        for row in range(down * SQUARE, min(down * SQUARE + SQUARE, height)):
+            missing = 0
+            for column in range(width):
+                value = values[row, column]
+                is_known = abs(value) < _BEYOND
+                own[0, column] = value if is_known else _BEYOND
+                own[1, column] = value if is_known else -_BEYOND
+                missing += not is_known
+            for column in range(width):
+                ends[0, column] = lesser(ends[0, column], own[0, column])
+                ends[1, column] = greater(ends[1, column], own[1, column])
+            for column in range(width if missing else 0):
+                similarity[row, column] += values[row, column] - values[row, column]
+        for across in range(bounds.shape[2]):
+            low, high = _BEYOND, -_BEYOND
+            for place in range(SQUARE):
+                low = lesser(low, ends[0, across * SQUARE + place])
+                high = greater(high, ends[1, across * SQUARE + place])
+            low, high = (low, high) if low <= high else (_EMPTY, _EMPTY)
+            bounds[0, down, across], bounds[1, down, across] = low, high
+            bounds[2, down, across] = min(max(low, sampled.peak), high)
+    _score(bounds.ravel(), sampled)
+
+
+@kernel
+def lower_to_scores(
+    values: np.ndarray,
+    sampled: Sampled,
+    squares: np.ndarray,
+    number: int,
+    similarity: np.ndarray,
+    responsible: np.ndarray,
+) -> None:
+    """In the `squares` that are true, give the covariate the cells where it scores lowest."""
+    height, width = values.shape
+    for down in range(len(squares)):
+        columns = np.flatnonzero(np.repeat(squares[down], SQUARE)[:width]).astype(np.uint32)
+        scores = np.empty(len(columns), np.float32)
+        for row in range(down * SQUARE, min(down * SQUARE + SQUARE, height)):
+            for place, column in enumerate(columns):
+                scores[place] = values[row, column]
+            _score(scores, sampled)
+            for place, column in enumerate(columns):
+                if scores[place] < similarity[row, column]:
+                    similarity[row, column], responsible[row, column] = scores[place], number

@@ -53,7 +53,7 @@ def test_held_out_probabilities_come_from_the_forest_that_never_saw_the_row():
 def test_bags_are_balanced(cap, draws):
     presence = (np.arange(500) < 40).astype(np.uint8)
     training = Training(np.zeros((500, 1), np.float32), presence, 1, cap, (0, 0), "presorted")
-    assert np.bincount(presence, training.draw_bag(7)[0]).tolist() == [draws, draws]
+    assert np.bincount(presence[training.draw_bag(7)[0]]).tolist() == [draws, draws]
 
 
 def test_one_seed_gives_one_model_on_any_number_of_workers():

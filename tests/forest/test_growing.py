@@ -47,7 +47,7 @@ def test_every_split_is_the_best_one_and_every_leaf_is_final(seed, distinct, max
     values = (random.integers(distinct, size=(60, 3)) * 1e-9).astype(np.float32)
     presence = random.integers(2, size=60).astype(np.uint8)
     training = Training(values, presence, max_features, None, (seed, 0), "presorted")
-    tree, draws = training.grow(range(1)), training.draw_bag(0)[0]
+    tree, draws = training.grow(range(1)), np.bincount(training.draw_bag(0)[0], minlength=60)
     splits, bag = zip(tree.thresholds, tree.codes.tolist(), strict=True), draws > 0
     check_subtree(splits, values[bag], draws[bag], presence[bag].astype(int), max_features == 3)
     assert next(splits, None) is None

@@ -86,7 +86,7 @@ def test_the_map_equals_the_trees_own_votes(seed, height, width, roughness, chun
     ],
 )
 def test_every_path_of_the_kernel(shape, roughness, n_trees, rows, monkeypatch):
-    monkeypatch.setattr(regroup_kernel, "if_rough", lambda *_: None)
+    monkeypatch.setattr(regroup_kernel, "is_rough", lambda *_: False)
     random = np.random.default_rng(0)
     model, forests = sklearn_ensemble(random, n_trees, rows)
     assert_equals_own_votes(model, forests, make_stack(random, shape, roughness), 2048)
@@ -95,11 +95,10 @@ def test_every_path_of_the_kernel(shape, roughness, n_trees, rows, monkeypatch):
 @pytest.fixture
 def regrouped(monkeypatch):
     """The regions that were regrouped by value, which every one then is."""
-    regions, if_rough = [], regroup_kernel.if_rough
-    monkeypatch.setattr(regroup_kernel, "_ROUGH_SHARE", 0)
-    monkeypatch.setattr(regroup_kernel, "_LEAST_STEPS", 0)
+    regions, regroup = [], regroup_kernel.regrouped
+    monkeypatch.setattr(regroup_kernel, "is_rough", lambda *_: True)
     monkeypatch.setattr(
-        regroup_kernel, "if_rough", lambda *given: regions.append(if_rough(*given)) or regions[-1]
+        regroup_kernel, "regrouped", lambda *given: regions.append(regroup(*given)) or regions[-1]
     )
     return regions
 
@@ -113,7 +112,7 @@ def test_cells_regrouped_by_value_keep_their_votes(shape, roughness, regrouped):
     stack["b"][-1, -2:] = [-3e38, 3e38]
     assert_equals_own_votes(model, forests, stack, 1024)
     n_cells = int(stack.to_array().notnull().all("variable").sum())
-    assert [len(own.leaves) for own in regrouped] == [-(-n_cells // 256)]
+    assert len(regrouped[0].leaves) == -(-n_cells // 256)
 
 
 def test_regrouping_allows_for_categories_and_conditions(regrouped):

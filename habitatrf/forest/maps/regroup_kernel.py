@@ -21,17 +21,20 @@ _LEAST_STEPS = 10_000  # that a leaf needs for all the trees, to repay the sorti
 _SAMPLE, _CANDIDATES, _BUCKETS = 64, 6, 1024
 
 
-def if_rough(trees: Trees, all_splits: int, region: Region) -> Region | None:
-    """The region with its cells regrouped, if that is worth it. Its layers must be placed anew."""
+def is_rough(trees: Trees, all_splits: int, region: Region) -> bool:
+    """Whether regrouping is worth it."""
     probe = _first_trees(trees.thresholds, trees.codes)
     sampled = region.leaves[np.linspace(0, len(region.leaves) - 1, 64).astype(int)]
     in_tiles, in_leaves = (
         _mean_steps(probe, region.ranges[square_of(level, sampled)])
         for level in (TILE_LEVEL, LEVELS)
     )
-    if in_leaves < _ROUGH_SHARE * in_tiles or in_leaves / len(probe) * all_splits < _LEAST_STEPS:
-        return None
-    return region._replace(leaves=_regroup(probe, region))
+    return in_leaves >= max(_ROUGH_SHARE * in_tiles, _LEAST_STEPS * len(probe) / all_splits)
+
+
+def regrouped(trees: Trees, region: Region) -> Region:
+    """Its layers must be placed anew."""
+    return region._replace(leaves=_regroup(_first_trees(trees.thresholds, trees.codes), region))
 
 
 @kernel

@@ -31,7 +31,7 @@ from habitatrf.tasks import Job, run_jobs
 _JOURNAL, OVERVIEW = "journal.jsonl", "overview.npz"
 _OVERVIEW_SIDE = 800
 _CRC_OF_INTACT = 0x48674BC7  # of any bytes that end in their own CRC-32C
-_BLOSC = Blosc("lz4", 5, Blosc.SHUFFLE, 1 << 18)  # blocks that stay in the cache are a third faster
+_BLOSC = Blosc("lz4", 1, Blosc.SHUFFLE, 1 << 18)  # blocks that stay in the cache are a third faster
 
 
 class _Grid(NamedTuple):
@@ -129,7 +129,7 @@ class LayerStore:
                 dtype=layer.dtype,
                 fill_value=np.nan if layer.dtype.kind == "f" else 0,
                 # The checksum turns a damaged chunk into an error before anything unpacks it.
-                compressors=[BloscCodec(cname="lz4", clevel=5, shuffle="shuffle"), Crc32cCodec()],
+                compressors=[BloscCodec(cname="lz4", clevel=1, shuffle="shuffle"), Crc32cCodec()],
                 dimension_names=("y", "x"),
                 attributes={**layer.attrs, "coordinates": "spatial_ref", "key": key},
             )
