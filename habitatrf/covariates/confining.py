@@ -8,12 +8,13 @@ import numpy as np
 import xarray as xr
 
 from habitatrf.tasks import Job, array_of_tasks, run_jobs
+from habitatrf.uniform import any_cell
 
 
 def occupied_chunks(domain: da.Array) -> np.ndarray:
     """Whether each chunk holds a cell of the domain."""
     blocks, occupied = list(np.ndindex(domain.numblocks)), np.zeros(domain.numblocks, bool)
-    jobs = [Job(np.any, [(domain.name, *block)]) for block in blocks]
+    jobs = [Job(any_cell, [(domain.name, *block)]) for block in blocks]
     run_jobs(jobs, [domain], occupied.ravel().__setitem__, description="Finding the domain")
     return occupied
 
@@ -38,4 +39,7 @@ def only_in(
 
 
 def _masked(blank: np.ndarray, values: np.ndarray, domain: np.ndarray | None = None) -> np.ndarray:
-    return values if domain is None or domain.all() else np.where(domain, values, blank)
+    if domain is None or not (outside := domain == 0).any():
+        return values
+    np.copyto(masked := values.copy(), blank, where=outside)  # a third of the time of np.where
+    return masked

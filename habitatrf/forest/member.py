@@ -71,7 +71,7 @@ class Forest:
         region = regroup_kernel.regrouped(self.trees, region)
         for place, column in enumerate(columns):
             place_layer(column, place, region)
-        space = map_kernel.workspace(len(columns), self.largest_tree)
+        space = map_kernel.workspace(len(columns), self.largest_tree, 1)
         self.add_votes(region, space, votes := zeros_for(region, "votes", np.int32))
         return region_kernel.as_map(votes, region, 1, len(values))[0].astype(np.int32)
 
@@ -112,7 +112,7 @@ def map_members(
     region = region_kernel.empty_region(len(layers) + len(settings[0]), valid)
     forests = [member.forest for member in members if member.forest]
     largest = max((forest.largest_tree for forest in forests), default=0)
-    space = map_kernel.workspace(region.values.shape[1], largest)
+    space = map_kernel.workspace(region.values.shape[1], largest, len(forests) * len(settings))
     flat = {place: np.require(own, np.float32, ["C", "W"]).ravel() for place, own in layers.items()}
     numbers = {place: level_numbers(flat[place], levels[place]) for place in levels.keys() & flat}
 
@@ -120,7 +120,7 @@ def map_members(
         for place in places:
             layer = member.rates[place][numbers[place]] if place in numbers else flat[place]
             place_layer(layer, place, region)
-            space.ordered[:] = False
+            space.is_current[:, place] = False
 
     place_layers(members[0], flat)
     if forests:

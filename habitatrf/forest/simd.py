@@ -59,8 +59,8 @@ def _comparison(lanes: int) -> Any:
     return at_most
 
 
-# (values, offset, threshold) -> a bit for each of 16 or 64 float32 values at most the threshold
-at_most_16, at_most_64 = _comparison(16), _comparison(64)
+# (values, offset, threshold) -> a bit for each of so many float32 values at most the threshold
+at_most_8, at_most_16, at_most_64 = map(_comparison, (8, 16, 64))
 
 
 @intrinsic
@@ -76,48 +76,8 @@ def grades_at_most_64(_: Any, grades: Any, offset: Any, most: Any) -> Any:
     return types.uint64(grades, offset, types.int16), generate
 
 
-@intrinsic
-def count_at_most_256(_: Any, values: Any, offset: Any, threshold: Any) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = pointer_into(
-            context, builder, signature, args, 0, ir.VectorType(ir.FloatType(), 16)
-        )
-        most, counts = repeat(builder, args[2], 16), ir.VectorType(INT32, 16)(None)
-        for part in range(16):
-            loaded = builder.load(builder.gep(pointer, [INT32(part)]), align=4)
-            flags = builder.fcmp_ordered("<=", loaded, most)
-            counts = builder.add(counts, builder.zext(flags, counts.type))
-        while half := counts.type.count // 2:
-            counts = builder.add(*_halves(builder, counts, half))
-        return builder.zext(builder.extract_element(counts, INT32(0)), INT64)
-
-    return types.int64(values, offset, types.float32), generate
-
-
 def _halves(builder: Any, vector: Any, half: int) -> list[Any]:
     return [shuffle(builder, vector, range(start, start + half)) for start in (0, half)]
-
-
-@intrinsic
-def running_union_256(_: Any, order: Any, start: Any, rows: Any, out: Any, at: Any) -> Any:
-    """Write the union of the first 1, 2 ... 256 `rows` in uint8 `order`; four uint64 each."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(INT64, 4)
-        numbers = pointer_into(context, builder, signature, args, 0, ir.IntType(8))
-        source = context.make_array(rows)(context, builder, args[2]).data
-        source = builder.bitcast(source, vector.as_pointer())
-        target = pointer_into(context, builder, signature, args, 3, vector)
-        union = cgutils.alloca_once(builder, vector)
-        builder.store(vector(None), union)
-        with cgutils.for_range(builder, INT64(256)) as loop:
-            number = builder.zext(builder.load(builder.gep(numbers, [loop.index])), INT64)
-            row = builder.load(builder.gep(source, [number]), align=8)
-            builder.store(grown := builder.or_(builder.load(union), row), union)
-            builder.store(grown, builder.gep(target, [loop.index]), align=8)
-        return context.get_dummy_value()
-
-    return types.void(order, start, rows, out, at), generate
 
 
 @intrinsic
@@ -138,25 +98,6 @@ def extremes_256(_: Any, values: Any, offset: Any) -> Any:
         return context.make_tuple(builder, signature.return_type, ends)
 
     return types.UniTuple(types.float32, 2)(values, offset), generate
-
-
-@intrinsic
-def select_256(
-    _: Any, masks: Any, mask: Any, rows: Any, chosen: Any, same: Any, other: Any, out: Any, at: Any
-) -> Any:
-    """out[at] = rows[chosen] where masks[mask] has a bit, else same[other]; four uint64 each."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        vector = ir.VectorType(INT64, 4)
-        pointers = [
-            pointer_into(context, builder, signature, args, i, vector) for i in (0, 2, 4, 6)
-        ]
-        bits, ones, zeros = (builder.load(pointer, align=8) for pointer in pointers[:3])
-        blend = builder.or_(builder.and_(bits, ones), builder.and_(builder.not_(bits), zeros))
-        builder.store(blend, pointers[3], align=8)
-        return context.get_dummy_value()
-
-    return types.void(masks, mask, rows, chosen, same, other, out, at), generate
 
 
 @intrinsic
@@ -194,11 +135,11 @@ def add_where_64(_: Any, sums: Any, offset: Any, bits: Any, number: Any) -> Any:
     """Add `number` to those of 64 int32 sums whose bit is set."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = pointer_into(context, builder, signature, args, 0, ir.VectorType(INT32, 64))
+        vector = ir.VectorType(INT32, 64)
+        pointer = pointer_into(context, builder, signature, args, 0, vector)
         chosen = builder.bitcast(args[2], ir.VectorType(ir.IntType(1), 64))
-        before = builder.load(pointer, align=4)
-        after = builder.add(before, repeat(builder, args[3], 64))
-        builder.store(builder.select(chosen, after, before), pointer, align=4)
+        more = builder.and_(builder.sext(chosen, vector), repeat(builder, args[3], 64))
+        builder.store(builder.add(builder.load(pointer, align=4), more), pointer, align=4)
         return context.get_dummy_value()
 
     return types.void(sums, offset, types.uint64, types.int32), generate

@@ -14,6 +14,7 @@ from habitatrf.io.raster.legend import Legend
 from habitatrf.models.prediction import covariate_layers, domain_of
 from habitatrf.models.protocol import HabitatModel, encoded_rows
 from habitatrf.tasks import share
+from habitatrf.uniform import any_cell
 
 NEVER_SAMPLED = -100.0
 # Paul Tol's muted colours, and Okabe and Ito's after them.
@@ -92,7 +93,7 @@ def _reference(column: np.ndarray, levels: list[float] | None) -> Sampled | np.n
 def _compare_chunk(
     references: list[Sampled | np.ndarray], domain: np.ndarray, *layers: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    if not domain.any():
+    if not any_cell(domain):
         empty = np.float32(np.nan), np.uint8(0)
         return np.broadcast_to(empty[0], domain.shape), np.broadcast_to(empty[1], domain.shape)
     similarity = np.full(domain.shape, np.nan, np.float32)

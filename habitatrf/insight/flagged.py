@@ -11,6 +11,7 @@ import xarray as xr
 from habitatrf.errors import InputError
 from habitatrf.frame import Frame
 from habitatrf.tasks import Job, run_jobs
+from habitatrf.uniform import any_cell
 
 _AREA_UNIT = 1e-2  # m². Sums of whole units are exact, so they do not depend on the chunks.
 
@@ -73,7 +74,7 @@ def _measure_chunk(
 ) -> np.ndarray:
     """Flagged area by stratum and covariate."""
     tally = np.zeros(shape, np.int64)
-    if not strata.any():
+    if not any_cell(strata):
         return tally
     flagged = (mess < 0) & (responsible > 0) & (strata > 0) & (strata < shape[0])
     counted = np.unravel_index(np.flatnonzero(flagged), flagged.shape)

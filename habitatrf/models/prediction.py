@@ -18,6 +18,7 @@ from habitatrf.models.any_estimator import map_names, predict_cells
 from habitatrf.models.conditions import combinations, encoded_setting
 from habitatrf.models.protocol import HabitatModel
 from habitatrf.tasks import share
+from habitatrf.uniform import any_cell
 
 
 def predict_map(
@@ -149,7 +150,7 @@ def _map_chunk(
     domain: np.ndarray,
     *layers: np.ndarray,
 ) -> np.ndarray:
-    if not domain.any():
+    if not any_cell(domain):
         return np.broadcast_to(np.float32(np.nan), (n_maps, *domain.shape))
     out = np.full((n_maps, *domain.shape), np.nan, np.float32)
     for top in range(0, domain.shape[0], REGION):

@@ -22,6 +22,7 @@ from habitatrf.strata.merging import merge_small, with_expectations
 from habitatrf.strata.optimal import StrataPlan
 from habitatrf.strata.regions import Regions
 from habitatrf.tasks import Job, run_jobs, share
+from habitatrf.uniform import any_cell
 
 EVERYWHERE = "all"
 _AREA_UNIT = 1e-4  # m². Sums of whole units are exact, so they do not depend on the chunks.
@@ -177,7 +178,7 @@ def _stratum_codes(
     classes: np.ndarray,
     depth: np.ndarray | None = None,
 ) -> np.ndarray:
-    if not classes.any():
+    if not any_cell(classes):
         return np.zeros(classes.shape, dtype)
     inside = classes > 0
     if breaks is not None and depth is not None:
@@ -221,7 +222,7 @@ def _measure(
 def _measure_chunk(
     n_strata: int, n_classes: int, areas: np.ndarray, codes: np.ndarray, classes: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    if not classes.any():
+    if not any_cell(classes):
         return np.zeros((2, n_strata + 1), np.int64), np.zeros((2, n_classes + 1), np.int64)
     classes = np.nan_to_num(classes)
     if (

@@ -124,7 +124,10 @@ class Run:
         return values
 
     def model(self) -> HabitatModel:
-        return load_model(self.folder / MODEL)
+        """Only the last one is kept, since many species' would fill the memory."""
+        if self.made.get("model", [None])[0] is not self:
+            self.made["model"] = self, load_model(self.folder / MODEL)
+        return self.made["model"][1]
 
     @property
     def work(self) -> Path:

@@ -5,81 +5,109 @@
 
 import numpy as np
 
+from habitatrf.forest.maps.leaf_simd import add_pairs_256, select_256, sort_256
 from habitatrf.forest.maps.region_kernel import CELLS
 from habitatrf.forest.simd import (
-    add_bits_64,
-    at_most_16,
+    add_where_64,
+    at_most_8,
     at_most_64,
-    count_at_most_256,
     count_bits,
-    running_union_256,
-    select_256,
+    prefetch,
     threshold_of,
 )
 from habitatrf.forest.trees import SPLIT, covariate_of, left_of, right_of
 from habitatrf.jit import inlined, kernel
 
-TABLE_VALUES = 16 + CELLS + 16  # every 16th sorted value, all of them, and room to overrun
-TABLE_WORDS = 4 * (CELLS + 1)
-_SINGLE = np.packbits(np.eye(CELLS, dtype=bool), axis=1, bitorder="little").view("<u8")
+_ONE = np.uint64(1)
+LADDER = 16 + CELLS  # the last of each row of 16 sorted values, and then all of them
+_FINE, MASKS = 17, 34  # the cells in the first 0 to 16 rows; then those in as many columns
 
 
 @kernel
-def sort_cells(values: np.ndarray, order: np.ndarray) -> None:
-    """Order each covariate's cells by counting, which beats sorting at this size."""
-    ties = np.empty(CELLS + 1, np.uint8)
-    for covariate in range(len(values)):
-        ties[:] = 0
-        for cell in range(CELLS):
-            rank = count_at_most_256(values, covariate * CELLS, values[covariate, cell])
-            order[covariate, np.uint64(rank - 1 - ties[np.uint64(rank)])] = cell
-            ties[np.uint64(rank)] += 1
-
-
-@kernel
-def build_tables(
-    values: np.ndarray, order: np.ndarray, ladder: np.ndarray, masks: np.ndarray
-) -> None:
-    """For each covariate, its sorted values and the mask of the first n cells for every n."""
-    for covariate in range(len(values)):
-        for rank in range(CELLS):
-            ladder[covariate, 16 + rank] = values[covariate, order[covariate, rank]]
-        running_union_256(order, covariate * CELLS, _SINGLE, masks, covariate * TABLE_WORDS + 4)
-        for rung in range(16):
-            ladder[covariate, rung] = ladder[covariate, 16 * rung + 31]
+def build_tables(values: np.ndarray, ladder: np.ndarray, masks: np.ndarray) -> None:
+    """Sort one covariate's cells into 16 rows of 16, and write its ladder and masks."""
+    # Whole numbers in the order of the values, then cut to 23 bits above the cell's own number.
+    keys, bits, rising = np.empty(CELLS, np.int32), values.view(np.int32), ladder[16:]
+    lowest, highest, shift = np.int32(2**31 - 1), np.int32(-(2**31)), 0
+    for cell in range(CELLS):
+        keys[cell] = key = np.int32(bits[cell] ^ bits[cell] >> 31 & 2**31 - 1)
+        lowest, highest = min(lowest, key), max(highest, key)
+    while np.int64(highest) - lowest >> shift >= 2**23:
+        shift += 1
+    for cell in range(CELLS):
+        keys[cell] = np.uint32(keys[cell] - lowest) >> shift << 8 | cell
+    sort_256(keys)
+    for rank in range(CELLS):
+        rising[rank] = values[np.uint8(keys[rank])]
+    for rank in range(1, CELLS if shift else 0):  # the cut may have made some equal
+        key, value, place = keys[rank], rising[rank], np.uint64(rank)
+        while place and rising[place - _ONE] > value:
+            keys[place], rising[place] = keys[place - _ONE], rising[place - _ONE]
+            place -= _ONE
+        keys[place], rising[place] = key, value
+    for row in range(15):
+        ladder[row] = rising[16 * row + 15]
+    ladder[15] = np.nan  # compares false with any threshold
+    masks[:] = 0
+    for rank in range(CELLS):
+        cell = np.uint64(np.uint8(keys[rank]))
+        word, bit = cell >> np.uint64(6), _ONE << (cell & np.uint64(63))
+        masks[1 + rank // 16, word] |= bit
+        masks[_FINE + 1 + rank % 16, word] |= bit
+    for first in (0, _FINE):
+        for count in range(first + 2, first + 17):
+            for word in range(4):
+                masks[count, word] |= masks[count - 1, word]
 
 
 @inlined
-def _apply(step: int, masks: np.ndarray, mask: int, stack: np.ndarray, top: int) -> int:
+def _apply(
+    step: int, masks: np.ndarray, rows: int, columns: int, stack: np.ndarray, top: int
+) -> int:
     """Replace a split's two sides on the stack by its own votes. Rows 0 and 1 are plain votes."""
     left = top if left_of(step) == SPLIT else left_of(step)
     top -= left_of(step) >> 1
     right = top if right_of(step) == SPLIT else right_of(step)
     top += 1 - (right_of(step) >> 1)
-    select_256(masks, mask, stack, 4 * left, stack, 4 * right, stack, 4 * top)
+    select_256(masks, rows, columns, stack, left, right, top)
     return top
 
 
 @kernel
 def run_by_tables(
-    program: np.ndarray, ladder: np.ndarray, masks: np.ndarray, stack: np.ndarray
+    program: np.ndarray, ladders: np.ndarray, masks: np.ndarray, stack: np.ndarray
 ) -> int:
-    """Leave each tree's votes on the stack from row 2 on, and return the last row."""
+    """Leave each tree's votes on the stack from row 2 on, and return the last row.
+
+    This spoils the program.
+    """
+    for index in range(len(program)):  # apart, since short loops let more steps overlap
+        step = program[index]
+        start, threshold = covariate_of(step) * LADDER, threshold_of(step)
+        rows = _count_16(ladders, start, threshold)
+        columns = _count_16(ladders, start + 16 + 16 * rows, threshold)
+        program[index] = step & 0xFFFF | rows << 16 | columns << 32
+        prefetch(ladders, ladders.size + min(16 * index, ladders.size))  # the next leaf's
     top = 1
     for index in range(len(program) - 1, -1, -1):
         step = program[np.uint64(index)]
-        covariate, threshold = covariate_of(step), threshold_of(step)
-        start = covariate * TABLE_VALUES
-        rank = 16 * count_bits(at_most_16(ladder, start, threshold))
-        rank += count_bits(at_most_16(ladder, start + 16 + rank, threshold))
-        top = _apply(step, masks, covariate * TABLE_WORDS + 4 * rank, stack, top)
+        first, rows, columns = covariate_of(step) * MASKS, step >> 16 & 0xFF, step >> 32
+        top = _apply(step, masks, first + rows, first + _FINE + columns, stack, top)
+        prefetch(masks, masks.size + min(8 * index, masks.size))
     return top
+
+
+@inlined
+def _count_16(values: np.ndarray, start: int, most: np.float32) -> int:
+    return count_bits(at_most_8(values, start, most)) + count_bits(
+        at_most_8(values, start + 8, most)
+    )
 
 
 @kernel
 def run_by_comparing(program: np.ndarray, values: np.ndarray, stack: np.ndarray) -> int:
     """As `run_by_tables`, for programs too short to repay the tables."""
-    mask = np.empty(4, np.uint64)
+    mask = np.zeros(8, np.uint64)
     top = 1
     for index in range(len(program) - 1, -1, -1):
         step = program[np.uint64(index)]
@@ -87,17 +115,16 @@ def run_by_comparing(program: np.ndarray, values: np.ndarray, stack: np.ndarray)
             mask[word] = at_most_64(
                 values, covariate_of(step) * CELLS + 64 * word, threshold_of(step)
             )
-        top = _apply(step, mask, 0, stack, top)
+        top = _apply(step, mask, 0, 0, stack, top)
     return top
 
 
 @kernel
 def add_votes(stack: np.ndarray, top: int, votes: np.ndarray) -> None:
-    counters = np.zeros(CELLS, np.uint8)
-    for first in range(2, top + 1, 255):
-        for tree in range(first, min(first + 255, top + 1)):
-            for word in range(4):
-                add_bits_64(counters, 64 * word, stack[np.uint64(tree), word])
-        for cell in range(CELLS):
-            votes[cell] += counters[cell]
-            counters[cell] = 0
+    """Count the stack's rows in binary, the lowest digit first. This spoils them."""
+    rows, worth = top - 1, 1
+    while rows:
+        add_pairs_256(stack, 8, rows)
+        for word in range(4):
+            add_where_64(votes, 64 * word, stack[np.uint64(2 + rows // 2), word], worth)
+        rows, worth = rows // 2, 2 * worth

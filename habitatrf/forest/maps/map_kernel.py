@@ -11,17 +11,17 @@ import numpy as np
 
 from habitatrf.forest.maps import leaf_kernel
 from habitatrf.forest.maps.buffers import reused
-from habitatrf.forest.maps.leaf_kernel import TABLE_VALUES, TABLE_WORDS
+from habitatrf.forest.maps.leaf_kernel import LADDER, MASKS
 from habitatrf.forest.maps.narrow_kernel import BATCH, SCRATCH, as_blocks, batch_end, narrow, prune
 from habitatrf.forest.maps.region_kernel import CELLS, LEAVES, LEVELS, Region, square_of
 from habitatrf.forest.simd import count_bits, prefetch
 from habitatrf.forest.trees import subtree_end
 from habitatrf.forest.walk_kernel import walk
-from habitatrf.jit import kernel
+from habitatrf.jit import inlined, kernel
 
 TILE_LEVEL = 3
 _TILE_STEPS, _LEAF_STEPS = 200_000, 16_000  # steps gathered for a block before they are run
-_TABLES_FROM = 48  # steps per covariate that repay a leaf's tables
+_TABLES_FROM = 120  # steps per covariate, over all the forests, that repay a leaf's tables
 _WALKED_FROM = 900  # steps per leaf and tree
 
 
@@ -30,22 +30,18 @@ class Workspace(NamedTuple):
     tile_programs: np.ndarray
     leaf_programs: np.ndarray
     scratch: np.ndarray
-    ladder: np.ndarray
-    masks: np.ndarray
     stack: np.ndarray
-    order: np.ndarray  # as the region's values: the cells in rising order, once `ordered`
-    ordered: np.ndarray  # by leaf
+    ladders: np.ndarray  # (leaf, covariate, ...), as `leaf_kernel.build_tables` writes them
+    masks: np.ndarray  # likewise
+    is_current: np.ndarray  # (leaf, covariate): whether its ladder and masks are
+    tables_from: int  # steps in one run of a leaf
 
 
-def workspace(n_covariates: int, largest_tree: int) -> Workspace:
+def workspace(n_covariates: int, largest_tree: int, n_forests: int) -> Workspace:
     """It spoils this thread's last one."""
     batch = BATCH + largest_tree
     stack = reused("stack", (_LEAF_STEPS + batch + 3, 4), np.uint64)
     stack[0], stack[1] = 0, ~np.uint64(0)
-    ladder = reused("ladder", (n_covariates, TABLE_VALUES), np.float32)
-    ladder[:] = np.nan  # compares false with any threshold
-    masks = reused("masks", (n_covariates, TABLE_WORDS), np.uint64)
-    masks[:, :4] = 0
     # Rows of 8 x an odd length do not all fall on the same cache lines.
     tile_width, leaf_width = (
         (steps + batch) // 16 * 16 + 24 for steps in (_TILE_STEPS, _LEAF_STEPS)
@@ -55,11 +51,11 @@ def workspace(n_covariates: int, largest_tree: int) -> Workspace:
         reused("tile programs", (64, tile_width), np.int64),
         reused("leaf programs", (64, leaf_width), np.int64),
         np.empty(SCRATCH * (batch + 2), np.uint64),
-        ladder,
-        masks,
         stack,
-        reused("order", (LEAVES, n_covariates, CELLS), np.uint8),
-        np.zeros(LEAVES, bool),
+        reused("ladders", (LEAVES, n_covariates, LADDER), np.float32),
+        reused("masks", (LEAVES, n_covariates, MASKS, 4), np.uint64),
+        np.zeros((LEAVES, n_covariates), bool),
+        _TABLES_FROM * n_covariates // max(n_forests, 1),
     )
 
 
@@ -125,18 +121,27 @@ def _run_tile(
 def _run_leaf(
     program: np.ndarray, leaf: int, all_values: np.ndarray, space: Workspace, votes: np.ndarray
 ) -> None:
-    values, order = all_values[leaf], space.order[leaf]
-    for offset in range(0, values.size, 16):  # all at once, since they are then read in no order
-        prefetch(values, offset)
-    if len(program) < _TABLES_FROM * len(values):
+    values, is_current = all_values[leaf], space.is_current[leaf]
+    if len(program) < space.tables_from and not is_current.all():
+        _fetch(values)
         top = leaf_kernel.run_by_comparing(program, values, space.stack)
     else:
-        if not space.ordered[leaf]:
-            leaf_kernel.sort_cells(values, order)
-            space.ordered[leaf] = True
-        leaf_kernel.build_tables(values, order, space.ladder, space.masks)
-        top = leaf_kernel.run_by_tables(program, space.ladder, space.masks, space.stack)
+        ladders, masks = space.ladders[leaf], space.masks[leaf]
+        _fetch(ladders)
+        _fetch(masks)
+        for covariate in range(len(values)):
+            if not is_current[covariate]:
+                leaf_kernel.build_tables(values[covariate], ladders[covariate], masks[covariate])
+                is_current[covariate] = True
+        top = leaf_kernel.run_by_tables(program, ladders, masks, space.stack)
     leaf_kernel.add_votes(space.stack, top, votes)
+
+
+@inlined
+def _fetch(array: np.ndarray) -> None:
+    """All at once, since it is then read in no order."""
+    for offset in range(0, array.size, 64 // array.itemsize):
+        prefetch(array, offset)
 
 
 @kernel

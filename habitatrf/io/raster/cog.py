@@ -14,6 +14,7 @@ import numpy as np
 from isal import isal_zlib
 
 from habitatrf.jit import kernel
+from habitatrf.uniform import is_uniform
 
 TILE = 512
 BLOCK = 2 * TILE  # cells across one job's share, which makes one tile of the first overview
@@ -38,7 +39,7 @@ class Encoded(NamedTuple):
 
 def encode_block(blank: Any, fill: Any, values: np.ndarray) -> Encoded:
     """`blank` is the file's missing value, of its type. Floats equal to `fill` become NaN."""
-    if values.size > 1 and not any(values.strides):  # as chunks outside the domain are
+    if is_uniform(values):
         return _encode_uniform(
             blank.dtype,
             blank.tobytes(),
@@ -48,9 +49,12 @@ def encode_block(blank: Any, fill: Any, values: np.ndarray) -> Encoded:
         )
     height, width = values.shape
     level = np.empty([-(-side // TILE) * TILE for side in values.shape], blank.dtype)
-    level[:height, :width], level[height:], level[:, width:] = values, blank, blank
+    level[height:], level[:, width:] = blank, blank
     if blank.dtype.kind == "f":
-        _unify_missing(level.ravel(), blank.dtype.type(np.nan if fill is None else fill))
+        missing = blank.dtype.type(np.nan if fill is None else fill)
+        _copy_with_one_nan(np.require(values, blank.dtype, ["C", "W"]), missing, level)
+    else:
+        level[:height, :width] = values
     tiles = {
         (0, down, across): _compressed(level[down * TILE :, across * TILE :][:TILE, :TILE])
         for down, across in np.ndindex(*(side // TILE for side in level.shape))
@@ -79,9 +83,11 @@ def _halved(values: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def _unify_missing(values: np.ndarray, fill: float) -> None:
-    for cell in range(len(values)):
-        values[cell] = values[cell] if abs(values[cell]) >= 0 and values[cell] != fill else np.nan
+def _copy_with_one_nan(values: np.ndarray, fill: float, out: np.ndarray) -> None:
+    for row in range(len(values)):
+        for column in range(values.shape[1]):
+            value = values[row, column]
+            out[row, column] = value if abs(value) >= 0 and value != fill else np.nan
 
 
 @kernel

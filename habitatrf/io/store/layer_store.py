@@ -27,6 +27,7 @@ from habitatrf.io.files import PARTIAL
 from habitatrf.io.moving import remove
 from habitatrf.io.store.arrays import write_arrays
 from habitatrf.tasks import Job, run_jobs
+from habitatrf.uniform import is_uniform
 
 _JOURNAL, OVERVIEW = "journal.jsonl", "overview.npz"
 _OVERVIEW_SIDE = 800
@@ -222,10 +223,9 @@ def _write_chunk(
     path: Path, grid: _Grid, block: tuple[int, ...], values: np.ndarray, filled: Any = False
 ) -> list[Any]:
     """Write a chunk. Return its valid and filled cells, its range and its part of the overview."""
-    is_uniform = not any(values.strides)  # as chunks outside the domain are
     packed, valid, *extremes = (
         _packed_uniform(values[0, 0].tobytes(), values.dtype, values.shape, grid.chunks)
-        if is_uniform
+        if is_uniform(values)
         else _packed(values, grid.chunks)
     )
     target = path.joinpath("c", *map(str, block))

@@ -28,6 +28,7 @@ from habitatrf.report.page import Chapter
 from habitatrf.report.summary import Summary
 from habitatrf.study.stage import Stage
 from habitatrf.study.study_model import read_training
+from habitatrf.uniform import is_uniform
 
 _WORRYING_SHARE, _NO_MESS = 0.1, -32768
 
@@ -53,9 +54,10 @@ def write_extrapolation(store: LayerStore, maps: xr.Dataset, folder: Path) -> xr
 
 def _whole_percent(mess: np.ndarray) -> np.ndarray:
     """Rounded down, so that a negative cell stays negative. The file is a tenth the size."""
-    if not any(mess.strides) and mess.size > 1:
+    if is_uniform(mess):
         return np.broadcast_to(_whole_percent(mess[:1, :1]), mess.shape)
-    return np.fmax(np.floor(np.maximum(mess, _NO_MESS + 1)), _NO_MESS).astype(np.int16)
+    whole = np.maximum(mess, _NO_MESS + 1)
+    return np.fmax(np.floor(whole, out=whole), _NO_MESS, out=whole).astype(np.int16)
 
 
 class ExtrapolationStage(Stage):
