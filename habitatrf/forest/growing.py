@@ -7,6 +7,7 @@ import numpy as np
 from sklearn.tree import DecisionTreeClassifier
 
 from habitatrf.errors import InputError
+from habitatrf.forest.bag_kernel import draw_bag
 from habitatrf.forest.grow_kernel import LARGEST_BAG, Room, grow_tree
 from habitatrf.forest.trees import Trees
 
@@ -33,7 +34,7 @@ class Training:
     def order(self) -> np.ndarray:
         return np.ascontiguousarray(np.argsort(self.values.T), np.uint32)
 
-    @property
+    @cached_property
     def per_class(self) -> int:
         return min(*map(len, self.class_rows), self.max_per_class or len(self.presence))
 
@@ -43,9 +44,8 @@ class Training:
         Every tree has its own random stream, so it is the same tree on any worker.
         """
         entropy, forest = self.seed
-        random = np.random.default_rng(np.random.SeedSequence(entropy, spawn_key=(forest, tree)))
-        drawn = [rows[random.integers(len(rows), size=self.per_class)] for rows in self.class_rows]
-        return np.concatenate(drawn), int(random.integers(2**31))
+        stream = np.random.SeedSequence(entropy, spawn_key=(forest, tree))
+        return draw_bag(stream, self.class_rows, self.per_class)
 
     def grow(self, trees: range) -> Trees:
         if self.grower != "presorted":

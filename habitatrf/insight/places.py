@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
 from scipy.spatial import KDTree
-from scipy.spatial.distance import pdist
+from scipy.spatial.distance import pdist, squareform
 from scipy.stats import rankdata
 from sklearn.linear_model import Ridge
 from sklearn.preprocessing import SplineTransformer
@@ -73,7 +73,7 @@ def suggest_block_km(
     apart = distances[distances > 0]
     if len(apart) <= _LEAST_PAIRS or not errors.any():
         return 0.0
-    products = np.outer(errors, errors)[np.triu_indices(len(rows), 1)]
+    products = squareform(np.outer(errors, errors), checks=False)
     edges = np.geomspace(np.partition(apart, _LEAST_PAIRS)[_LEAST_PAIRS], apart.max(), _DISTANCES)
     reach, ring = 0.0, np.searchsorted(edges, distances)
     sums = np.bincount(ring, products / errors.var())

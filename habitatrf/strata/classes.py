@@ -1,7 +1,9 @@
 """Habitat classes, from the poorest to the richest."""
 
 from collections.abc import Sequence
+from functools import partial
 
+import dask.array as da
 import numpy as np
 import xarray as xr
 
@@ -37,14 +39,25 @@ def classify(probability: xr.DataArray | np.ndarray, cutoffs: Sequence[float]) -
     if not isinstance(probability, xr.DataArray):
         probability = xr.DataArray(probability)
     check_cutoffs(cutoffs, of_probability=probability.name == "probability")
-    values = probability.data
-    codes = (values == values).astype(np.uint8)
     # In the map's own precision, so that a cell that shows as 0.7 reaches a cutoff of 0.7.
-    for cutoff in np.array(cutoffs, np.result_type(probability.dtype, np.float32)):
-        codes = codes + (values >= cutoff)
-    if cutoffs[0] >= 0:  # then -1 and -9999 are codes for no data
-        codes = codes * ~((values < 0) & (values == np.floor(values)))
+    limits, values = (
+        np.array(cutoffs, np.result_type(probability.dtype, np.float32)),
+        probability.data,
+    )
+    if isinstance(values, da.Array):
+        codes = values.map_blocks(partial(_codes, limits), meta=values._meta.astype(np.uint8))
+    else:
+        codes = _codes(limits, values)
     return coded_like(probability, codes, "habitat", class_legend(len(cutoffs) + 1))
+
+
+def _codes(cutoffs: np.ndarray, values: np.ndarray) -> np.ndarray:
+    codes = (values == values).astype(np.uint8)
+    for cutoff in cutoffs:
+        codes += values >= cutoff
+    if cutoffs[0] >= 0 and (negative := values < 0).any():
+        codes *= ~(negative & (values == np.floor(values)))  # -1 and -9999 are codes for no data
+    return codes
 
 
 def class_names(n_classes: int) -> list[str]:

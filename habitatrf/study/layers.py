@@ -114,8 +114,8 @@ def _terrain(
     return terrain_at_source(plan, sign, covariate.terrain, covariate.radius)
 
 
-def build_domain(frame: Frame, domain: Domain, layers: Mapping[str, xr.DataArray]) -> xr.DataArray:
-    """1 where the model is to predict, else 0."""
+def build_outline(frame: Frame, domain: Domain) -> xr.DataArray:
+    """The domain before its `ranges`, which needs no covariate."""
     inside = da.full(frame.shape, not domain.within, chunks=frame.chunks)
     for source in domain.within:
         inside = inside | inside_polygons(frame, source.read())
@@ -124,6 +124,13 @@ def build_domain(frame: Frame, domain: Domain, layers: Mapping[str, xr.DataArray
         inside = inside & (listed.data > 0)
     for source in domain.outside:
         inside = inside & ~inside_polygons(frame, source.read())
+    return frame.wrap(inside, long_name="1 where the model predicts")
+
+
+def build_domain(
+    outline: xr.DataArray, domain: Domain, layers: Mapping[str, xr.DataArray]
+) -> xr.DataArray:
+    inside = outline.data
     for name, (lowest, highest) in domain.ranges.items():
         inside = inside & (layers[name].data >= lowest) & (layers[name].data <= highest)
-    return frame.wrap(inside.astype(np.uint8), long_name="1 where the model predicts")
+    return outline.copy(data=inside.astype(np.uint8))

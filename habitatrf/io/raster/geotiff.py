@@ -1,22 +1,26 @@
 """Maps as Cloud-Optimized GeoTIFFs, written and read a chunk at a time."""
 
+from collections.abc import Mapping
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
+import dask.array as da
 import numpy as np
 import rasterio
 import xarray as xr
 from rasterio.errors import RasterioError
 from rasterio.windows import Window
 
-from habitatrf.errors import InputError
+from habitatrf.errors import InputError, listing
 from habitatrf.frame import Frame, parse_crs
 from habitatrf.io.files import PathLike, existing, replacing, scratch_beside
-from habitatrf.io.raster.cog import BLOCK, TILE, Spool, encode_block
+from habitatrf.io.raster.cog import BLOCK, TILE, Encoded, Spool, encode_block
 from habitatrf.io.raster.legend import Legend, write_sidecars
 from habitatrf.part_cells import PART_CELLS
-from habitatrf.tasks import Job, run_jobs
+from habitatrf.tasks import Job, local_workers, run_jobs
 
 _GDAL_CACHE_BYTES = 64 << 20  # GDAL's default is a twentieth of the machine's memory
 
@@ -34,31 +38,58 @@ def write_geotiff(layer: xr.DataArray, path: PathLike) -> None:
     path : path
         The file to write. An earlier one is replaced only when the new one is whole.
     """
-    path = Path(path).expanduser().absolute()
-    layer = _north_up(layer)
-    legend, data, fill = Legend.of(layer), layer.data, layer.rio.nodata
-    nodata = np.nan if layer.dtype.kind == "f" else fill
-    template, blank = _template(layer, nodata, legend), np.array(nodata or 0, layer.dtype)
-    blocks = list(np.ndindex(data.numblocks))
-    jobs = [Job(partial(encode_block, blank, fill), [(data.name, *block)]) for block in blocks]
+    write_geotiffs({Path(path).expanduser().absolute(): layer})
+
+
+def write_geotiffs(layers: Mapping[Path, xr.DataArray]) -> None:
+    """Maps of one frame, in one pass over it. Their files are put together side by side."""
+    maps = [_Planned.of(path, _north_up(layer)) for path, layer in layers.items()]
+    arrays, blocks = [own.data for own in maps], list(np.ndindex(maps[0].data.numblocks))
+    encode = partial(_encoded, [(own.blank, own.fill) for own in maps])
+    jobs = [Job(encode, [(data.name, *block) for data in arrays]) for block in blocks]
     try:
-        with (
-            replacing(path) as finished,
-            scratch_beside(path) as scratch,
-            scratch.open("w+b") as file,
-        ):
-            spool = Spool(file, layer.shape, blank)
-            run_jobs(
-                jobs,
-                [data],
-                lambda job, encoded: spool.add(0, blocks[job], encoded),
-                description=f"Writing {path.name}",
-            )
-            spool.write(template, finished)
-            write_sidecars(path, legend)
+        with ExitStack() as stack:
+            finished, spools = [], []
+            for own in maps:
+                finished.append(stack.enter_context(replacing(own.path)))
+                scratch = stack.enter_context(scratch_beside(own.path))
+                spools.append(
+                    Spool(stack.enter_context(scratch.open("w+b")), own.data.shape, own.blank)
+                )
+
+            def keep(job: int, encoded: list[Encoded]) -> None:
+                for spool, block in zip(spools, encoded, strict=True):
+                    spool.add(0, blocks[job], block)
+
+            names = listing((own.path.name for own in maps), 2)
+            run_jobs(jobs, arrays, keep, description=f"Writing {names}")
+            with ThreadPoolExecutor(local_workers()) as pool:
+                list(pool.map(Spool.write, spools, [own.template for own in maps], finished))
+            for own in maps:
+                write_sidecars(own.path, own.legend)
     except OSError as error:
-        error.filename = error.filename or str(path)
+        error.filename = error.filename or str(maps[0].path)
         raise
+
+
+class _Planned(NamedTuple):
+    path: Path
+    data: da.Array
+    legend: Legend | None
+    fill: Any  # the layer's missing value
+    blank: np.ndarray  # the file's
+    template: bytes
+
+    @classmethod
+    def of(cls, path: Path, layer: xr.DataArray) -> "_Planned":
+        legend, fill = Legend.of(layer), layer.rio.nodata
+        nodata = np.nan if layer.dtype.kind == "f" else fill
+        blank = np.array(nodata or 0, layer.dtype)
+        return cls(path, layer.data, legend, fill, blank, _template(layer, nodata, legend))
+
+
+def _encoded(missing: list[tuple[np.ndarray, Any]], *blocks: np.ndarray) -> list[Encoded]:
+    return [encode_block(*own, block) for own, block in zip(missing, blocks, strict=True)]
 
 
 def with_sidecars(name: str) -> tuple[str, ...]:

@@ -7,6 +7,7 @@ Chunks are read and written here: through Zarr, all threads would share its one 
 
 import base64
 import json
+import os
 import uuid
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -78,12 +79,14 @@ class LayerStore:
             for block, keys in missing
         ]
 
+        journals = {key: self.folder / key / _JOURNAL for key in unfinished}
+
         def record(job: int, tallies: list[Any]) -> None:
             block, keys = missing[job]
             for key, tally in zip(keys, tallies, strict=True):
                 done[key][block] = tally
-                with (self.folder / key / _JOURNAL).open("a") as journal:
-                    journal.write("\n" + json.dumps([block, tally]))
+                with journals[key].open("ab") as journal:
+                    journal.write(b"\n" + json.dumps([block, tally]).encode())
 
         sources = [layer.data for layer in (*unfinished.values(), *marks.values())]
         run_jobs(jobs, sources, record, description=description)
@@ -187,7 +190,8 @@ def open_layer(path: Path) -> da.Array:
 
 
 def count_intact_chunks(path: Path) -> int:
-    return sum(chunk.name.isdigit() and chunk.stat().st_size > 0 for chunk in path.glob("c/*/*"))
+    chunks = [chunk for row in path.glob("c/*") if row.is_dir() for chunk in os.scandir(row)]
+    return sum(chunk.name.isdigit() and chunk.stat().st_size > 0 for chunk in chunks)
 
 
 def _read_chunk(

@@ -4,6 +4,7 @@ import re
 import warnings
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from functools import lru_cache
 from pathlib import Path
 
 import numpy as np
@@ -83,10 +84,16 @@ def _described(path: Path) -> xr.Dataset:
     return stack
 
 
+@lru_cache(1)  # a page draws every layer twice
+def _described_once(path: Path, content: object) -> xr.Dataset:
+    return _described(path)
+
+
 def read_stack_overview(path: PathLike, name: str) -> xr.DataArray:
     """Every so many cells of one layer, within the stack's domain if it has one, for drawing."""
     path = existing(path)
-    stack = _described(path)
+    described = path / "zarr.json"
+    stack = _described_once(path, described.is_file() and described.read_bytes())
     require_choice("The layer", name, list(map(str, stack.data_vars)))
     frame, kept = Frame.of(stack), read_arrays(path / name / OVERVIEW, ["values", "step"])
     step, values = int(kept["step"]), kept["values"]

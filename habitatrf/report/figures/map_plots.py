@@ -334,7 +334,7 @@ def _spread_ticks(norm: Normalize) -> list[float]:
 
 
 def _titled(ax: Axes, title: str) -> Axes:
-    ax.set_title(literal(title), loc="left", fontsize=11, color=INK)
+    ax.set_title(literal(title), loc="left", y=1, fontsize=11, color=INK)  # y spares a layout
     return ax
 
 

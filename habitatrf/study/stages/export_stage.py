@@ -1,7 +1,7 @@
 """The stages that write, on request, what other programs cannot take from a run's own files."""
 
 from habitatrf.io.files import replacing
-from habitatrf.io.raster.geotiff import write_geotiff
+from habitatrf.io.raster.geotiff import write_geotiffs
 from habitatrf.io.tabular.table_files import read_own_table
 from habitatrf.io.vector.polygons import outlines
 from habitatrf.io.vector.vectors import write_vectors
@@ -44,6 +44,6 @@ class LayersStage(Stage):
 
     def execute(self) -> Summary:
         with replacing(self.run.folder / LAYERS) as temporary:
-            for name, layer in self.run.stack().items():
-                write_geotiff(layer, temporary / f"{name}.tif")
+            layers = self.run.stack().items()
+            write_geotiffs({temporary / f"{name}.tif": layer for name, layer in layers})
         return Summary()

@@ -9,7 +9,7 @@ import xarray as xr
 
 from habitatrf.errors import listing, warn
 from habitatrf.insight import applicability_map, extrapolation_map, flagged_areas
-from habitatrf.io.raster.geotiff import with_sidecars, write_geotiff
+from habitatrf.io.raster.geotiff import with_sidecars, write_geotiff, write_geotiffs
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.tabular.table_files import read_own_table, write_table
 from habitatrf.models.protocol import HabitatModel
@@ -47,8 +47,7 @@ def write_extrapolation(store: LayerStore, maps: xr.Dataset, folder: Path) -> xr
     store.write(store.lend(maps), description="Comparing with the samples")
     maps = maps.copy(data={name: store.open(str(name)) for name in maps})
     maps["mess"].attrs["_FillValue"] = _NO_MESS
-    for name, layer in maps.items():
-        write_geotiff(layer, folder / f"{name}.tif")
+    write_geotiffs({folder / f"{name}.tif": layer for name, layer in maps.items()})
     return maps
 
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from habitatrf.errors import InputError, note, warn
 from habitatrf.frame import Frame
-from habitatrf.io.raster.geotiff import write_geotiff
+from habitatrf.io.raster.geotiff import write_geotiffs
 from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN
 from habitatrf.models.prediction import predict_map
@@ -102,8 +102,8 @@ def write_prediction(
     quantity: str,
     confine: Callable[[xr.DataArray], xr.DataArray] = lambda layer: layer,
 ) -> None:
-    for name in (quantity, f"{quantity}_sd"):
-        write_geotiff(confine(frame.wrap(store.open(name), name)), folder / f"{name}.tif")
+    maps = [confine(frame.wrap(store.open(name), name)) for name in (quantity, f"{quantity}_sd")]
+    write_geotiffs({folder / f"{layer.name}.tif": layer for layer in maps})
     save_png(plot_prediction(folder, map_axes()), folder / f"{quantity}.png")
 
 

@@ -11,7 +11,7 @@ from habitatrf.io.store.layer_store import LayerStore
 from habitatrf.io.store.stack import DOMAIN, assemble_stack, dismantle_stack
 from habitatrf.report.chapters.stack_chapter import LayerSummary, StackSummary
 from habitatrf.report.page import Chapter
-from habitatrf.study.layers import build_domain, build_layer
+from habitatrf.study.layers import build_domain, build_layer, build_outline
 from habitatrf.study.settings.covariate_settings import Covariate
 from habitatrf.study.stage import STACK, Run, Stage
 
@@ -64,7 +64,8 @@ class StackStage(Stage):
         depths = [own.depth for own in covariates.values() if own.needs_depth]
         for name in [*depths, *([bands.covariate] if bands else [])]:
             self.layers[name].attrs["units"] = self.layers[name].attrs.get("units") or "m"
-        self.layers[DOMAIN] = build_domain(frame, self.study.domain, self.layers)
+        self.outline = build_outline(frame, self.study.domain)
+        self.layers[DOMAIN] = build_domain(self.outline, self.study.domain, self.layers)
         self.unfilled = {
             name: build_layer(frame, name, own.model_copy(update={"fill_gaps": 0}), self.layers)
             for name, own in covariates.items()
@@ -97,7 +98,8 @@ class StackStage(Stage):
     def _write(self, store: LayerStore, keys: dict[str, str]) -> None:
         layers, domain = dict(self.layers), self.layers[DOMAIN].data
         if is_cropped := self.study.domain.crop_stack:
-            store.write({keys[DOMAIN]: layers.pop(DOMAIN)}, description="Building the domain")
+            confined = only_in(occupied_chunks(self.outline.data), layers.pop(DOMAIN))
+            store.write({keys[DOMAIN]: confined}, description="Building the domain")
             domain = store.open(keys[DOMAIN])
         filled = {
             name: layer.copy(

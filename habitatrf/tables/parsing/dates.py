@@ -6,6 +6,11 @@ from datetime import date, datetime, timedelta
 
 ORDERS = ("mdy", "dmy", "ymd")
 _MONTHS = "january february march april may june july august september october november december"
+_MONTH_NUMBERS = {
+    name[:length]: number
+    for number, name in enumerate(_MONTHS.split(), 1)
+    for length in range(3, 10)
+}
 _WEEKDAY = re.compile(r"^(mon|tue|wed|thu|fri|sat|sun)[a-z]*\.?,?\s+")
 _TIME = re.compile(
     r"(?:[t\s,:]+|\s+at\s+)(\d{1,2}):(\d\d)(?::(\d\d)(?:[.,]\d+)?)?\s*(?:([ap])\.?m\.?)?"
@@ -73,7 +78,4 @@ def _year(text: str) -> int:
 
 
 def _month(text: str) -> int:
-    for number, name in enumerate(_MONTHS.split(), start=1):
-        if len(text) >= 3 and name.startswith(text):
-            return number
-    return int(text)
+    return _MONTH_NUMBERS.get(text) or int(text)
