@@ -1,6 +1,7 @@
 """What every command shares: its options, workers, messages and exit status."""
 
 import errno
+import gc
 import os
 import sys
 from collections.abc import Iterable, Iterator
@@ -79,6 +80,19 @@ def session(workers: int | None = None, scheduler: str | None = None) -> Iterato
         stderr.print(f"Error: {_explain(error)}", style="red")
         users = (PermissionError, NotADirectoryError, IsADirectoryError, FileExistsError)
         raise typer.Exit(2 if isinstance(error, users) else 1) from None
+
+
+@contextmanager
+def lasting_imports() -> Iterator[None]:
+    """What modules make is there to stay, so the garbage collector need never search it."""
+    before = len(sys.modules)
+    gc.disable()
+    try:
+        yield
+    finally:
+        if len(sys.modules) > before:
+            gc.freeze()
+        gc.enable()
 
 
 def _show_warning(stderr: Console, message: str) -> None:

@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 import typer
 
-from habitatrf.cli.session import Scheduler, Workers, say, say_lines, session
+from habitatrf.cli.session import Scheduler, Workers, lasting_imports, say, say_lines, session
 from habitatrf.cli.spelling import FLAGS, as_toml
 from habitatrf.errors import InputError
 
@@ -54,7 +54,8 @@ def run_and_report(
     given: dict[str, Any] | None = None,
 ) -> None:
     """`given` are keys of the stage's own section."""
-    from habitatrf.study.runner import run_study
+    with lasting_imports():
+        from habitatrf.study.runner import run_study
 
     # A message may be about any section, so it names keys, and not this section's flags.
     FLAGS.set({name: FLAGS.get()[name] for name in ("out", "overrides", "workers", "scheduler")})

@@ -27,6 +27,6 @@ def _draw(words: np.ndarray, class_rows: tuple[np.ndarray, ...], drawn: np.ndarr
         while count < drawn.shape[1]:
             scaled = words[np.uint64(used)] * size
             drawn[label, np.uint64(count)] = rows[scaled >> _WORD]
-            count += np.uint32(scaled) >= least
+            count += int(np.uint32(scaled) >= least)
             used += len(rows) > 1
     return words[used] >> 1

@@ -113,7 +113,7 @@ def estimate_cost(run: Run, stages: Collection[Stage]) -> Cost:
     seconds += draws * _DRAW_SECONDS + workers * _FIXED_SECONDS * names.count("predict")
     chunk_cells = _chunk_cells(run) // workers
     tasks = frame.size / chunk_cells * (n_layers + 1)
-    chunks = 0 if active_client() else workers * chunk_cells * (14 * n_layers + 130)
+    chunks = 0 if active_client() else workers * chunk_cells * (23 * n_layers + 130)
     cost = Cost(disk, _BASE_MEMORY + model + chunks + tasks * _TASK_BYTES, seconds / workers)
 
     given = run.study.frame.resolution

@@ -96,3 +96,34 @@ def test_both_growers_give_alike_models():
     assert roc_auc_score(presence, ours.oof_probability_) == pytest.approx(
         roc_auc_score(presence, theirs.oof_probability_), abs=0.005
     )
+
+
+@pytest.mark.parametrize("sizes", [(1, 1), (1, 9), (700, 41), (3_000_001, 50_000)])
+def test_bags_are_numpys_own_draws(sizes):
+    presence = np.repeat([0, 1], sizes).astype(np.uint8)
+    training = Training(presence[:, None], presence, 1, None, (5, 2), "presorted")
+    random = np.random.default_rng(np.random.SeedSequence(5, spawn_key=(2, 7)))
+    theirs = [random.choice(np.flatnonzero(presence == label), min(sizes)) for label in (0, 1)]
+    drawn, seed = training.draw_bag(7)
+    assert np.array_equal(drawn, np.concatenate(theirs)) and seed == random.integers(2**31)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_a_large_root_is_cut_exactly_however_small_its_gain(seed):
+    random = np.random.default_rng(seed)
+    values = random.integers([10**6, 300, 2], size=(200_000, 3)).astype(np.float32)
+    presence = np.sort(random.integers(2, size=200_000)).astype(np.uint8)  # ties hide long runs
+    training = Training(values, presence, 3, None, (seed, 0), "presorted", min_leaf=30_000)
+    tree, draws = training.grow(range(1)), np.bincount(training.draw_bag(0)[0], minlength=200_000)
+    cuts = []
+    for covariate, column in enumerate(values[draws > 0].T):
+        levels, ranks = np.unique(column, return_inverse=True)
+        rows, total, present = (
+            np.cumsum(np.bincount(ranks, weights))
+            for weights in (None, draws[draws > 0], (draws * presence)[draws > 0])
+        )
+        for cut in np.flatnonzero((rows >= 30_000) & (rows <= rows[-1] - 30_000)):
+            gap = present[cut] * total[-1] - present[-1] * total[cut]
+            gain = gap**2 / (total[cut] * (total[-1] - total[cut]))
+            cuts.append((gain, covariate, (levels[cut] + levels[cut + 1]) / 2))
+    assert (tree.codes[0] >> 4, tree.thresholds[0]) == max(cuts)[1:]

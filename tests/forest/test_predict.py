@@ -8,7 +8,8 @@ from scipy.ndimage import zoom
 from sklearn.tree import DecisionTreeClassifier
 
 import habitatrf as hrf
-from habitatrf.forest.maps import regroup_kernel
+from habitatrf.forest.maps import map_kernel, regroup_kernel
+from habitatrf.forest.maps.buffers import reused
 from habitatrf.forest.member import Forest
 from habitatrf.forest.trees import Trees
 
@@ -90,6 +91,30 @@ def test_every_path_of_the_kernel(shape, roughness, n_trees, rows, monkeypatch):
     random = np.random.default_rng(0)
     model, forests = sklearn_ensemble(random, n_trees, rows)
     assert_equals_own_votes(model, forests, make_stack(random, shape, roughness), 2048)
+
+
+def test_a_leaf_with_close_values_and_far_ones_keeps_its_votes(monkeypatch):
+    monkeypatch.setattr(map_kernel, "_TABLES_FROM", 0)
+    random = np.random.default_rng(6)
+    model, forests = sklearn_ensemble(random, n_trees=20, rows=300)
+    stack, tree = make_stack(random, (48, 48), 0), forests[0][0].tree_
+    root = np.float32(tree.threshold[0])
+    close = root + np.spacing(root) * random.integers(-40, 40, (48, 48)).astype("float32")
+    close[::8, ::8], close[1::8, ::8] = -1e30, 1e30
+    stack[NAMES[tree.feature[0]]].values = close
+    assert_equals_own_votes(model, forests, stack, 1024)
+
+
+def test_a_map_at_one_condition_ignores_what_its_memory_held_before():
+    random = np.random.default_rng(7)
+    stack = make_stack(random, (40, 40), 0.1).fillna(0)
+    table = stack.to_dataframe()[NAMES]
+    sites = table.assign(hour=random.random(1600))
+    model = hrf.EnsembleForest(2, 200, random_state=0).fit(sites, random.random(1600) < 0.5)
+    reused("values", (4096, 4, 256), np.float32)[:] = np.nan
+    mapped = hrf.predict_map(model, stack, conditions={"hour": 0.5}).compute(scheduler="sync")
+    expected = model.predict_proba(table.assign(hour=0.5))[:, 1].astype("float32")
+    np.testing.assert_array_equal(mapped["probability"].to_series(), expected)
 
 
 @pytest.fixture

@@ -18,7 +18,6 @@ from habitatrf.forest.simd import (
 from habitatrf.forest.trees import SPLIT, covariate_of, left_of, right_of
 from habitatrf.jit import inlined, kernel
 
-_ONE = np.uint64(1)
 LADDER = 16 + CELLS  # the last of each row of 16 sorted values, and then all of them
 _FINE, MASKS = 17, 34  # the cells in the first 0 to 16 rows; then those in as many columns
 
@@ -40,20 +39,25 @@ def build_tables(values: np.ndarray, ladder: np.ndarray, masks: np.ndarray) -> N
     for rank in range(CELLS):
         rising[rank] = values[np.uint8(keys[rank])]
     for rank in range(1, CELLS if shift else 0):  # the cut may have made some equal
-        key, value, place = keys[rank], rising[rank], np.uint64(rank)
-        while place and rising[place - _ONE] > value:
-            keys[place], rising[place] = keys[place - _ONE], rising[place - _ONE]
-            place -= _ONE
-        keys[place], rising[place] = key, value
+        moved, value, place = keys[rank], rising[rank], rank
+        while place and rising[place - 1] > value:
+            keys[place], rising[place] = keys[place - 1], rising[place - 1]
+            place -= 1
+        keys[place], rising[place] = moved, value
     for row in range(15):
         ladder[row] = rising[16 * row + 15]
     ladder[15] = np.nan  # compares false with any threshold
+    _write_masks(keys, masks)
+
+
+@inlined
+def _write_masks(keys: np.ndarray, masks: np.ndarray) -> None:
     masks[:] = 0
     for rank in range(CELLS):
         cell = np.uint64(np.uint8(keys[rank]))
-        word, bit = cell >> np.uint64(6), _ONE << (cell & np.uint64(63))
-        masks[1 + rank // 16, word] |= bit
-        masks[_FINE + 1 + rank % 16, word] |= bit
+        place, bit = cell >> np.uint64(6), np.uint64(1) << (cell & np.uint64(63))
+        masks[1 + rank // 16, place] |= bit
+        masks[_FINE + 1 + rank % 16, place] |= bit
     for first in (0, _FINE):
         for count in range(first + 2, first + 17):
             for word in range(4):

@@ -84,7 +84,17 @@ def _described(path: Path) -> xr.Dataset:
     return stack
 
 
-@lru_cache(1)  # a page draws every layer twice
+def layer_names(path: PathLike) -> list[str]:
+    return list(map(str, _remembered(existing(path)).data_vars))
+
+
+def _remembered(path: Path) -> xr.Dataset:
+    """A page asks for each layer several times."""
+    index = path / "zarr.json"
+    return _described_once(path, index.is_file() and index.read_bytes())
+
+
+@lru_cache(1)
 def _described_once(path: Path, content: object) -> xr.Dataset:
     return _described(path)
 
@@ -92,9 +102,8 @@ def _described_once(path: Path, content: object) -> xr.Dataset:
 def read_stack_overview(path: PathLike, name: str) -> xr.DataArray:
     """Every so many cells of one layer, within the stack's domain if it has one, for drawing."""
     path = existing(path)
-    described = path / "zarr.json"
-    stack = _described_once(path, described.is_file() and described.read_bytes())
-    require_choice("The layer", name, list(map(str, stack.data_vars)))
+    stack = _remembered(path)
+    require_choice("The layer", name, layer_names(path))
     frame, kept = Frame.of(stack), read_arrays(path / name / OVERVIEW, ["values", "step"])
     step, values = int(kept["step"]), kept["values"]
     if DOMAIN in stack:

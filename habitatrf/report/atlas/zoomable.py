@@ -19,7 +19,7 @@ from pyproj import Transformer
 from habitatrf.frame import Frame
 from habitatrf.io.raster.legend import Legend
 from habitatrf.io.raster.windows import read_window
-from habitatrf.io.store.stack import DOMAIN, open_stack, read_stack_overview
+from habitatrf.io.store.stack import DOMAIN, layer_names, read_stack_overview
 from habitatrf.report.atlas.catalogue import (
     COVARIATES,
     MAPS,
@@ -64,7 +64,7 @@ Layer = MapFile | StackLayer
 
 
 def layers_of(catalogue: Catalogue, stack: Path | None) -> list[Layer]:
-    names = [str(name) for name in open_stack(stack) if name != DOMAIN] if stack else []
+    names = [name for name in layer_names(stack) if name != DOMAIN] if stack else []
     maps = [own for own in catalogue.maps if own.group != COVARIATES]
     return [*maps, *(StackLayer(stack, name) for name in names if stack)]
 

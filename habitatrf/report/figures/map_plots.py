@@ -75,7 +75,13 @@ def plot_map(
     ax = axes_or_new(ax)
     layer = layer if isinstance(layer, xr.DataArray) else _mapped_part(layer)
     image = ax.imshow(
-        layer, extent=_extent(layer), cmap=cmap, norm=norm, interpolation="nearest", zorder=2
+        layer,
+        extent=_extent(layer),
+        cmap=cmap,
+        norm=norm,
+        interpolation="nearest",
+        interpolation_stage="data",
+        zorder=2,
     )
     draw_basemap(ax, Frame.of(layer))
     bar = ax.figure.colorbar(image, cax=ax.inset_axes((1.015, 0, 0.02, 1)), format=separated())
