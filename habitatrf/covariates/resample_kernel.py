@@ -39,7 +39,8 @@ def _run_end(keys: np.ndarray, start: np.uint64) -> np.uint64:
 
 
 @inlined
-def _square(window: np.ndarray, level: np.uint64, row: np.uint64, column: np.uint64) -> tuple:
+def _square(window: np.ndarray, above: int, place: tuple[int, int]) -> tuple:
+    level, row, column = np.uint64(above), np.uint64(place[0]), np.uint64(place[1])
     return (
         np.float64(window[level, row, column]),
         np.float64(window[level, row, column + _ONE]),
@@ -125,17 +126,20 @@ def sample(
             start, stop = stop, _run_end(keys, stop)
             if keys[start] == _DONE:
                 continue
-            upper = lower = (np.nan, np.nan, np.nan, np.nan)
-            if keys[start] != _MISSING:
-                place, above = (
-                    (np.uint64(norths[start]), np.uint64(wests[start])),
-                    int(aboves[start]),
-                )
-                upper = _square(window, np.uint64(above), place[0], place[1])
-                lower = _square(
-                    window, np.uint64(min(above + 1, len(window) - 1)), place[0], place[1]
-                )
-            if bilinear and np.isfinite(_blend(upper, 0.5, 0.5) + _blend(lower, 0.5, 0.5)):
+            if keys[start] == _MISSING:
+                for j in range(start, stop):
+                    out[i, j] = np.nan
+                continue
+            above, place = int(aboves[start]), (int(norths[start]), int(wests[start]))
+            upper = lower = _square(window, above, place)
+            if above + 1 < len(window):
+                lower = _square(window, above + 1, place)
+            if (
+                stop - start == _ONE
+            ):  # as on a fine raster, where starting a loop is most of the cost
+                square = _between_levels(upper, lower, deepers[start])
+                out[i, start] = _beside_gaps(square, downs[start], acrosses[start], bilinear)
+            elif bilinear and np.isfinite(_blend(upper, 0.5, 0.5) + _blend(lower, 0.5, 0.5)):
                 for j in range(start, stop):
                     square = _between_levels(upper, lower, deepers[j])
                     out[i, j] = _blend(square, downs[j], acrosses[j])
