@@ -82,7 +82,7 @@ def __getattr__(name: str) -> typer.Typer:
 def _keep_freed_memory() -> None:
     """Else glibc hands each chunk's arrays back to the system, which must clear them anew."""
     if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for option, megabytes in ((_TRIM_THRESHOLD, 128), (_TOP_PAD, 64), (_MMAP_THRESHOLD, 16)):
+        for option, megabytes in ((_TRIM_THRESHOLD, 48), (_TOP_PAD, 8), (_MMAP_THRESHOLD, 16)):
             mallopt(option, megabytes << 20)
 
 
