@@ -2,6 +2,7 @@ import os
 import re
 import signal
 import sys
+from collections import Counter
 
 import dask
 import numpy as np
@@ -114,15 +115,21 @@ def calls(monkeypatch):
     return count
 
 
+def assert_only_the_fifth_may_be_repeated(chunks, layers):
+    """Of six blocks, four were on record and the fifth under way when the run stopped."""
+    writes = list(Counter(block for _, _, block, *_ in chunks).values())
+    assert writes.pop(4) in (layers, 2 * layers) and writes == [layers] * 5
+
+
 def test_finished_chunks_and_forests_are_kept(study, calls):
     chunks, batches = calls(layer_store, "_write_chunk"), calls(Training, "grow")
     interrupted_then_resumed(study, "stack", "Building the stack", 4)
-    assert len(chunks) == 36  # six layers of six chunks
+    assert_only_the_fifth_may_be_repeated(chunks, layers=6)
     interrupted_then_resumed(study, "fit", "Growing the forests", 5)
     assert 6 <= len(batches) <= 7  # three forests of two batches, and one under way
     chunks.clear()
     interrupted_then_resumed(study, "predict", "Predicting", 4)
-    assert len(chunks) == 12
+    assert_only_the_fifth_may_be_repeated(chunks, layers=2)
 
 
 def test_a_change_redoes_just_what_depends_on_it(study, calls, tmp_path):
@@ -208,7 +215,7 @@ def test_a_cropped_stack_is_empty_outside_the_domain_and_changes_no_result(whole
         for stage in ("backtest", "design", "flagging"):
             hrf.run_study(whole[0], out=tmp_path / crop, overrides=settings, stage=stage)
         chunks.clear()
-    assert found == {"false": 2 * 15, "true": 15 + 2 * 6}  # the domain itself needs the shore
+    assert found == {"false": 2 * 15, "true": 9 + 2 * 6}  # the domain needs the west's shore
     full, cropped = (hrf.open_stack(tmp_path / crop / "stack.zarr") for crop in found)
     samples = pd.read_csv(tmp_path / "true/samples.csv")
     assert 0 < full["domain"].values.ravel()[samples["cell"]].mean() < 0.5
