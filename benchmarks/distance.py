@@ -45,7 +45,7 @@ def race(workload: Workload) -> Race:
 
 
 def to_platforms(workload: Workload) -> Iterator[Measured]:
-    """From the standing platforms' points to every cell in memory; the best of five for each.
+    """From the standing platforms' points to every cell in memory; the best of 15 for each.
 
     Both include projecting the points, by a datum shift that is looked up once. Ours is on all
     cores, as scipy's cannot be.
@@ -62,7 +62,7 @@ def to_platforms(workload: Workload) -> Iterator[Measured]:
 
     ways = {"ours": lambda: hrf.distance_to(frame, points).to_numpy(), "scipy": by_scipy}
     seconds, maps = dict.fromkeys(ways, np.inf), {}
-    for name in sorted([*ways] * 5):
+    for name in sorted([*ways] * 15):
         with timed() as timing:
             maps[name] = ways[name]()
         seconds[name] = min(seconds[name], timing.seconds)

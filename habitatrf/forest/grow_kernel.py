@@ -1,10 +1,11 @@
 """Growing one two-class tree by Gini impurity, without sorting.
 
-Each covariate is sorted once for the whole forest. An *entry* is an int32 that holds a row's number
-in the bag, under its weight: how often the bag drew it, negative for an absence. A node owns the
-same span of every covariate's list of entries, and splitting it keeps each list in order. There are
-two sets of lists: a right side stays in its parent's, and a left side moves to the other. The node
-being split is always the last in them, so whatever lies beyond it may be overwritten.
+Each covariate is sorted once for the whole forest. An *entry* is an int32. From the top it holds a
+row's weight (how often the bag drew it, negative for an absence), whether another row shares its
+value, and its number in the bag. A node owns the same span of every covariate's list of entries,
+and splitting it keeps each list in order. There are two sets of lists: a right side stays in its
+parent's, and a left side moves to the other. The node being split is always the last in them, so
+whatever lies beyond it may be overwritten.
 """
 
 from typing import NamedTuple
@@ -16,14 +17,16 @@ from habitatrf.forest.grow_simd import (
     MOVES,
     NO_CUT,
     WEIGHT_SHIFT,
-    split_eight,
+    copy_chosen,
+    flags_of_eight,
     write_losses,
 )
 from habitatrf.forest.simd import at_most_16, count_bits, lowest_bit
-from habitatrf.forest.trees import ABSENT, PRESENT, SPLIT
+from habitatrf.forest.trees import ABSENT, PRESENT, SPLIT, covariate_of
 from habitatrf.jit import inlined, kernel
 
-LARGEST_BAG = 1 << WEIGHT_SHIFT
+LARGEST_BAG = _SHARED = 1 << WEIGHT_SHIFT - 1
+_ROW = 2**31 - 1
 _ONE, _HALF = np.uint64(1), np.uint64(32)
 
 
@@ -32,7 +35,7 @@ class Room(NamedTuple):
 
     lists: np.ndarray  # (set, covariate, place)
     rows: np.ndarray  # by number in the bag
-    goes_left: np.ndarray  # likewise
+    goes_left: np.ndarray  # likewise: -1 if so, else 0
     losses: np.ndarray  # (turn, place): of a cut after each entry, for each covariate that is tried
     sums: np.ndarray  # (total or balance, turn, place): of the cut's left side
 
@@ -42,10 +45,23 @@ class Room(NamedTuple):
         return cls(
             np.zeros((2, n_covariates, width), np.int32),
             np.zeros(width, np.uint32),
-            np.zeros(width, np.uint8),
+            np.zeros(width, np.int8),
             np.zeros((n_covariates, width), np.float32),
             np.zeros((2, n_covariates, width), np.int32),
         )
+
+
+def sorted_rows(values: np.ndarray) -> np.ndarray:
+    """For each covariate the rows in rising order, with the top bit set on those that tie.
+
+    They are padded with a row that no bag draws.
+    """
+    order = np.full((values.shape[1], len(values) // LANES * LANES + LANES), len(values), np.int32)
+    for own, column in zip(order[:, : len(values)], values.T, strict=True):
+        own[:] = np.argsort(column)
+        ties = np.flatnonzero(column[own[1:]] == column[own[:-1]])
+        own[np.r_[ties, ties + 1]] |= ~_ROW
+    return order
 
 
 @kernel
@@ -63,8 +79,8 @@ def grow_tree(
 ) -> int:
     """Write the tree in the form of `trees.py`, and return its number of splits.
 
-    `order` holds, for each covariate, the rows of `values` from the lowest to the highest.
-    `thresholds` and `codes` need a place for each of the `drawn` rows, and one more.
+    `order` is from `sorted_rows`. `thresholds` and `codes` need a place for each of the `drawn`
+    rows, and one more.
     """
     lists, rows, goes_left, losses, sums = room
     size, total, balance = _fill_bag(order, presence, drawn, lists, rows)
@@ -74,6 +90,7 @@ def grow_tree(
     # Rows of: set, start, stop, total weight, presences less absences, parent, side.
     pending = np.empty((size + 1, 7), np.int64)
     _push(pending, 0, (0, 0, size, total, balance, size, 0))
+    around = np.empty((size, 2), np.int32)  # the entries on either side of each split
     codes[size] = 0
     height, count = 1, 0
     while height:
@@ -103,28 +120,34 @@ def grow_tree(
                     gain, place = _best_cut(losses, sums, turn, last, bar, total, balance)
                     if gain > most:
                         most, best, cut = gain, turn, place
-            below = _value(values, lists, rows, held, covariates[best], start + cut)
-            above = _value(values, lists, rows, held, covariates[best], start + cut + 1)
-            if below == above:  # most covariates have few ties, so they are not looked for before
+            chosen, at = np.uint64(covariates[best]), np.uint64(start + cut)
+            below, above = lists[held, chosen, at], lists[held, chosen, at + _ONE]
+            # Most covariates have few ties, so they are not looked for before.
+            if below & above & _SHARED and (
+                values[rows[_number(below)], chosen] == values[rows[_number(above)], chosen]
+            ):
                 leasts[best] = _drop_ties(values, room, held, covariates[best], start, last, best)
                 best = -1
         if best < 0:
             codes[parent] |= (PRESENT if balance > 0 else ABSENT) << side
             continue
         codes[parent] |= SPLIT << side
-        codes[count], thresholds[count] = covariates[best] << 4, _halfway(below, above)
+        codes[count], around[count, 0], around[count, 1] = covariates[best] << 4, below, above
         left_total, left_balance = np.int64(sums[0, best, cut]), np.int64(sums[1, best, cut])
         right_total, right_balance = total - left_total, balance - left_balance
         between = stop - cut - 1  # the left side is split first, so it goes last
         if abs(left_balance) < left_total or abs(right_balance) < right_total:
-            chosen = np.uint64(covariates[best])
             for place in range(start, stop):
                 number = _number(lists[np.uint64(held), chosen, np.uint64(place)])
-                goes_left[number] = place <= start + cut
-            _partition(lists, held, start, between, stop, goes_left)
+                goes_left[number] = -1 if place <= start + cut else 0
+            _partition(lists, held, covariates[best], start, between, stop, goes_left)
         _push(pending, height, (held, start, between, right_total, right_balance, count, 0))
         _push(pending, height + 1, (1 - held, between, stop, left_total, left_balance, count, 2))
         height, count = height + 2, count + 1
+    for split in range(count):  # together, so that they wait for memory together
+        low, high = rows[_number(around[split, 0])], rows[_number(around[split, 1])]
+        column = covariate_of(codes[split])
+        thresholds[split] = _halfway(values[low, column], values[high, column])
     if count == 0:  # no covariate varies, so both sides of one split carry the root's vote
         thresholds[0], codes[0] = 0, codes[size] << 2 | codes[size]
     return max(count, 1)
@@ -148,18 +171,24 @@ def _fill_bag(
     order: np.ndarray, presence: np.ndarray, drawn: np.ndarray, lists: np.ndarray, rows: np.ndarray
 ) -> tuple[int, int, int]:
     """Return its number of entries, and their weights' sums without and with the signs."""
-    entries, size, balance = np.zeros(len(presence), np.int32), 0, 0
+    entries, is_drawn = np.zeros(len(presence), np.int32), np.zeros(len(presence) + 1, np.int8)
+    size = balance = 0
     for row in drawn:
         sign, entry = 1 if presence[np.uint64(row)] else -1, entries[np.uint64(row)]
         # A class has at least as many rows as draws, so no row is drawn 32 times.
         entries[np.uint64(row)] = entry + (sign << WEIGHT_SHIFT) + size * (entry == 0)
-        rows[np.uint64(size)] = row
+        rows[np.uint64(size)], is_drawn[np.uint64(row)] = row, -1
         size, balance = size + (entry == 0), balance + sign
     for covariate in range(len(order)):
-        kept = np.uint64(0)
-        for place in range(order.shape[1]):
-            lists[0, covariate, kept] = entry = entries[order[covariate, place]]
-            kept += np.uint64(entry != 0)
+        offset, kept = covariate * order.shape[1], covariate * lists.shape[2]
+        for place in range(offset, offset + order.shape[1], LANES):
+            bits = flags_of_eight(order, place, _ROW, is_drawn)
+            copy_chosen(order, place, lists, kept, MOVES, bits)
+            kept += count_bits(bits)
+        for place in range(size):
+            own = lists[0, covariate, place]
+            lists[0, covariate, place] = entries[np.uint64(own & _ROW)] | _SHARED * (own < 0)
+        lists[0, covariate, size : size + LANES] = 0  # these are read too, so must be entries
     return size, len(drawn), balance
 
 
@@ -237,6 +266,7 @@ def _halfway(below: np.float32, above: np.float32) -> np.float32:
 def _partition(
     lists: np.ndarray,
     held: int,
+    chosen: int,
     start: int,
     between: int,
     stop: int,
@@ -246,14 +276,13 @@ def _partition(
     n_covariates, width = lists.shape[1:]
     own, other = held * n_covariates * width, (1 - held) * n_covariates * width
     for covariate in range(n_covariates):
-        offset, left = covariate * width, 0
-        for place in range(start, stop, LANES):
-            bits = split_eight(
-                lists,
-                own + offset + place,
-                goes_left,
-                MOVES,
-                other + offset + between + left,
-                own + offset + place - left,
-            )
-            left += count_bits(bits)
+        left, right = other + covariate * width + between, own + covariate * width + start
+        is_chosen, lefts = covariate == chosen, stop - between
+        for place in range(right, right + stop - start, LANES):
+            if is_chosen:
+                bits, lefts = (1 << min(max(lefts, 0), LANES)) - 1, lefts - LANES
+            else:
+                bits = flags_of_eight(lists, place, LARGEST_BAG - 1, goes_left)
+            copy_chosen(lists, place, lists, left, MOVES, bits)
+            copy_chosen(lists, place, lists, right, MOVES, bits ^ 255)
+            left, right = left + count_bits(bits), right + LANES - count_bits(bits)

@@ -1,4 +1,4 @@
-"""The two inner loops of growing a tree, several entries at a time. `grow_kernel` defines an entry.
+"""The inner loops of growing a tree, several entries at a time. `grow_kernel` defines an entry.
 
 They read and write up to LANES places beyond the span that they are given.
 """
@@ -25,38 +25,42 @@ NO_CUT = 1.0  # above the loss of any cut
 _WHOLE, _REAL, _BYTES = (
     ir.VectorType(own, LANES) for own in (INT32, ir.FloatType(), ir.IntType(8))
 )
-# For each choice among eight entries: the places of those chosen, and those of the others.
-_CHOSEN = np.arange(256)[:, None] >> np.arange(LANES) & 1
-MOVES = np.argsort(np.stack([1 - _CHOSEN, _CHOSEN], axis=1), kind="stable").astype(np.uint8)
+# For each choice among eight entries: the places of those chosen, and then of the others.
+MOVES = np.argsort(~np.arange(256)[:, None] >> np.arange(LANES) & 1, kind="stable").astype(np.uint8)
 
 
 @intrinsic
-def split_eight(
-    _: Any, entries: Any, start: Any, flags: Any, moves: Any, chosen: Any, others: Any
-) -> Any:
-    """Copy eight entries to `chosen` or `others`, by their rows' flags. Return those as bits."""
+def flags_of_eight(_: Any, entries: Any, start: Any, mask: Any, flags: Any) -> Any:
+    """A bit for each of eight entries: whether the int8 flag at `entry & mask` is negative."""
 
     def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        first, by_row, table = (
-            context.make_array(signature.args[at])(context, builder, args[at]).data
-            for at in (0, 2, 3)
-        )
-        source, bits = builder.gep(first, [args[1]]), INT64(0)
-        for lane in reversed(range(LANES)):
-            entry = builder.load(builder.gep(source, [INT64(lane)]))
-            number = builder.zext(builder.and_(entry, INT32((1 << WEIGHT_SHIFT) - 1)), INT64)
-            flag = builder.zext(builder.load(builder.gep(by_row, [number])), INT64)
-            bits = builder.add(builder.add(bits, bits), flag)
-        loaded = builder.load(builder.bitcast(source, _WHOLE.as_pointer()), align=4)
-        table = builder.bitcast(table, _BYTES.as_pointer())
-        for side, at in enumerate(args[4:]):
-            row = builder.gep(table, [builder.add(builder.add(bits, bits), INT64(side))])
-            order = builder.zext(builder.load(row, align=1), _WHOLE)
-            target = builder.bitcast(builder.gep(first, [at]), _WHOLE.as_pointer())
-            builder.store(_permuted(context, builder, loaded, order), target, align=4)
-        return bits
+        source = pointer_into(context, builder, signature, args, 0, INT32)
+        by_row, found = context.make_array(flags)(context, builder, args[3]).data, _BYTES(None)
+        for lane in map(INT32, range(LANES)):
+            row = builder.and_(builder.load(builder.gep(source, [lane])), args[2])
+            flag = builder.load(builder.gep(by_row, [builder.zext(row, INT64)]))
+            found = builder.insert_element(found, flag, lane)
+        signs = builder.icmp_signed("<", found, _BYTES(None))
+        return builder.zext(builder.bitcast(signs, ir.IntType(LANES)), INT64)
 
-    return types.uint64(entries, types.int64, flags, moves, types.int64, types.int64), generate
+    return types.int64(entries, start, types.int32, flags), generate
+
+
+@intrinsic
+def copy_chosen(_: Any, entries: Any, start: Any, out: Any, at: Any, moves: Any, bits: Any) -> Any:
+    """Of eight entries, write those whose bit is set, and then the others."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        source, target = (
+            pointer_into(context, builder, signature, args, place, _WHOLE) for place in (0, 2)
+        )
+        table = context.make_array(moves)(context, builder, args[4]).data
+        row = builder.gep(builder.bitcast(table, _BYTES.as_pointer()), [args[5]])
+        order, own = builder.zext(builder.load(row, align=1), _WHOLE), builder.load(source, align=4)
+        builder.store(_permuted(context, builder, own, order), target, align=4)
+        return context.get_dummy_value()
+
+    return types.void(entries, start, out, at, moves, types.int64), generate
 
 
 @intrinsic

@@ -8,7 +8,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from habitatrf.errors import InputError
 from habitatrf.forest.bag_kernel import draw_bag
-from habitatrf.forest.grow_kernel import LARGEST_BAG, Room, grow_tree
+from habitatrf.forest.grow_kernel import LARGEST_BAG, Room, grow_tree, sorted_rows
 from habitatrf.forest.trees import Trees
 
 GROWERS = ("presorted", "scikit-learn")
@@ -32,7 +32,7 @@ class Training:
 
     @cached_property
     def order(self) -> np.ndarray:
-        return np.ascontiguousarray(np.argsort(self.values.T), np.uint32)
+        return sorted_rows(self.values)
 
     @cached_property
     def per_class(self) -> int:

@@ -126,7 +126,8 @@ def test_finished_chunks_and_forests_are_kept(study, calls):
     interrupted_then_resumed(study, "stack", "Building the stack", 4)
     assert_only_the_fifth_may_be_repeated(chunks, layers=6)
     interrupted_then_resumed(study, "fit", "Growing the forests", 5)
-    assert 6 <= len(batches) <= 7  # three forests of two batches, and one under way
+    by_forest = sorted(Counter(training.seed for training, *_ in batches).values())
+    assert by_forest[:2] == [2, 2]  # of three forests of two batches, two were finished
     chunks.clear()
     interrupted_then_resumed(study, "predict", "Predicting", 4)
     assert_only_the_fifth_may_be_repeated(chunks, layers=2)
