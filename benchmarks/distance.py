@@ -62,7 +62,8 @@ def to_platforms(workload: Workload) -> Iterator[Measured]:
 
     ways = {"ours": lambda: hrf.distance_to(frame, points).to_numpy(), "scipy": by_scipy}
     seconds, maps = dict.fromkeys(ways, np.inf), {}
-    for name in sorted([*ways] * 15):
+    # In turns: all of ours in a row would fall within half a second, and share any hitch.
+    for name in sorted([*ways] * 3) * 5:
         with timed() as timing:
             maps[name] = ways[name]()
         seconds[name] = min(seconds[name], timing.seconds)

@@ -70,6 +70,7 @@ def run_apart(*arguments: object, folder: Path | None = None) -> tuple[float, fl
     )
     command = [sys.executable, "-c", go_between, sys.executable, *map(str, arguments)]
     as_installed = os.environ | {"PYTHONDONTWRITEBYTECODE": ""}
+    os.sync()  # else the cores are still writing out the gigabytes of the run before
     with timed() as timing:
         done = subprocess.run(command, capture_output=True, text=True, cwd=folder, env=as_installed)
     if done.returncode:
