@@ -338,7 +338,7 @@ class Frame:
         """
         # As an attribute, the link to the CRS survives arithmetic and any writer.
         coords, attrs = (
-            _coordinates_of(self).copy(deep=True),
+            _coordinates_of(self).copy(),
             attrs | {"grid_mapping": "spatial_ref"},
         )
         layer = xr.DataArray(data, coords, ("y", "x"), attrs=attrs)

@@ -5,7 +5,8 @@ from typing import Any
 
 import numba
 from llvmlite import ir
-from numba import extending
+from numba import extending, types
+from numba.core import cgutils
 
 intrinsic: Any = extending.intrinsic  # callers omit the first parameter, which numba supplies
 
@@ -41,3 +42,18 @@ def _extreme(name: str) -> Any:
 
 # Of two floats, neither NaN. `a[i] = min(a[i], b)` would be a masked store, which is slow on AMD.
 lesser, greater = _extreme("llvm.minnum"), _extreme("llvm.maxnum")
+
+
+@intrinsic
+def prefetch(_: Any, array: Any, offset: Any) -> Any:
+    """Start to fetch the cache line so many elements into a contiguous array, or beyond it."""
+
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        data, whole = context.make_array(array)(context, builder, args[0]).data, ir.IntType(32)
+        pointer = builder.bitcast(builder.gep(data, [args[1]]), cgutils.voidptr_t)
+        kind = ir.FunctionType(ir.VoidType(), [pointer.type, whole, whole, whole])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
+        builder.call(function, [pointer, whole(0), whole(2), whole(1)])
+        return context.get_dummy_value()
+
+    return types.void(array, types.int64), generate

@@ -8,7 +8,7 @@ A segment is a row of its start (3), its extent (3) and 1 / its squared length (
 
 import numpy as np
 
-from habitatrf.jit import greater, inlined, kernel, lesser
+from habitatrf.jit import greater, inlined, kernel, lesser, prefetch
 
 LEAF = 16
 TILE = 1024
@@ -52,6 +52,8 @@ def tile_distances(
         kept = _prune(segments, candidates, level, lengths[level], ball, reach)
         lengths[level + 1] = kept
         if side == LEAF:
+            for down in range(row - top, row - top + LEAF):  # else writing them waits for memory
+                prefetch(out, down * out.shape[1] + column - left + 2 * LEAF - 1)
             _place_cells(rows, columns, row, column, ball, cells)
             for index in range(kept):
                 _try_segment(segments, candidates[level + 1, index], ball, cells)

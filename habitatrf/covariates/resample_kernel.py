@@ -8,7 +8,7 @@ floats, and indices unsigned, since only then are the loops over a run vectorise
 
 import numpy as np
 
-from habitatrf.jit import inlined, kernel
+from habitatrf.jit import greater, inlined, kernel, lesser
 
 _ONE = np.uint64(1)
 _MISSING, _DONE = -1.0, -2.0  # keys
@@ -242,21 +242,32 @@ def fill_from_nearest(
             if keys[start] == _DONE:
                 continue
             home_row, home_column = divmod(int(keys[start]), width)
+            farthest = limit * limit  # that any of the run must still look
             for direction in (-1, 1):
-                other, in_reach = home_row + max(direction, 0), 1
-                while in_reach and 0 <= other < height:
-                    west, east = before[other, home_column], after[other, home_column]
-                    sizes, first, in_reach = (heights[other], widths[other]), other * width, 0
-                    for j in range(start, stop):
-                        down = _gap(other + top - ys[j], sizes[0])
-                        in_reach += down < leasts[j]
-                        least, donor = leasts[j], donors[j]
-                        for beside in (west, east):
-                            squared = down + _gap(beside + left - xs[j], sizes[1])
-                            squared = squared if beside >= 0 else np.inf
-                            donor += (squared < least) * (first + beside - donor)
-                            least = min(least, squared)
-                        leasts[j], donors[j] = least, donor
+                other = home_row + max(direction, 0)
+                while 0 <= other < height:
+                    # Positions lie within half a cell of home, or on its side away from the rest.
+                    least_down = _gap(
+                        abs(other - home_row) - 0.51 * (other != home_row), heights[other]
+                    )
+                    if least_down >= farthest:
+                        break
+                    for beside in (before[other, home_column], after[other, home_column]):
+                        across = abs(beside - home_column) - 0.51 * (beside != home_column)
+                        if beside < 0 or least_down + _gap(across, widths[other]) >= farthest:
+                            continue
+                        sizes, donor, farthest = (
+                            (heights[other], widths[other]),
+                            other * width + beside,
+                            0.0,
+                        )
+                        for j in range(start, stop):
+                            squared = _gap(other + top - ys[j], sizes[0]) + _gap(
+                                beside + left - xs[j], sizes[1]
+                            )
+                            donors[j] += (squared < leasts[j]) * (donor - donors[j])
+                            leasts[j] = least = lesser(leasts[j], squared)
+                            farthest = greater(farthest, least)
                     other += direction
             for j in range(start, stop):
                 if donors[j] >= 0:

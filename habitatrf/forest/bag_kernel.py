@@ -7,19 +7,18 @@ from habitatrf.jit import kernel
 _WORD = np.uint64(32)
 
 
-def draw_bag(
-    stream: np.random.SeedSequence, class_rows: list[np.ndarray], per_class: int
-) -> tuple[np.ndarray, int]:
-    """So many rows of each of two classes, with replacement; and a seed below 2**31."""
-    spare = 64 + per_class * sum(map(len, class_rows)) // 2**30  # far more than are ever refused
-    words = np.random.PCG64(stream).random_raw(per_class + spare).astype("<u8", copy=False)
-    drawn = np.empty((2, per_class), np.int64)
-    return drawn.ravel(), _draw(words.view("<u4"), tuple(class_rows), drawn)
+def random_words(stream: np.random.SeedSequence, n_rows: int, per_class: int) -> np.ndarray:
+    """Enough for `draw_bag`."""
+    spare = 64 + per_class * n_rows // 2**30  # far more than are ever refused
+    return np.random.PCG64(stream).random_raw(per_class + spare).astype("<u8").view("<u4")
 
 
 @kernel
-def _draw(words: np.ndarray, class_rows: tuple[np.ndarray, ...], drawn: np.ndarray) -> int:
-    """By Lemire's (2019) method: scale a word to the rows, unless that would favour some."""
+def draw_bag(words: np.ndarray, class_rows: tuple[np.ndarray, ...], drawn: np.ndarray) -> int:
+    """Fill a (class, draw) array with rows, with replacement. Return a seed below 2**31.
+
+    By Lemire's (2019) method: scale a word to the rows, unless that would favour some.
+    """
     used = 0
     for label in range(2):
         rows, count = class_rows[label], 0

@@ -12,6 +12,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from habitatrf.forest.bag_kernel import draw_bag
 from habitatrf.forest.grow_simd import (
     LANES,
     MOVES,
@@ -65,7 +66,32 @@ def sorted_rows(values: np.ndarray) -> np.ndarray:
 
 
 @kernel
-def grow_tree(
+def grow_trees(
+    values: np.ndarray,
+    order: np.ndarray,
+    presence: np.ndarray,
+    class_rows: tuple[np.ndarray, ...],
+    words: np.ndarray,
+    per_class: int,
+    max_features: int,
+    min_leaf: int,
+    room: Room,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Thresholds and codes, of a tree for each row of `words`. `order` is from `sorted_rows`.
+
+    A small tree takes less time than threads do to pass each other the GIL, hence several at once.
+    """
+    drawn, most, end = np.empty((2, per_class), np.int64), len(words) * 2 * per_class + 1, 0
+    thresholds, codes = np.empty(most, np.float32), np.empty(most, np.uint16)
+    for own in words:
+        seed = np.int64(draw_bag(own, class_rows, drawn))
+        rows, tree = (values, order, presence, drawn.ravel()), (thresholds[end:], codes[end:])
+        end += _grow_tree(*rows, max_features, min_leaf, seed, room, *tree)
+    return thresholds[:end].copy(), codes[:end].copy()
+
+
+@kernel
+def _grow_tree(
     values: np.ndarray,
     order: np.ndarray,
     presence: np.ndarray,
@@ -79,8 +105,7 @@ def grow_tree(
 ) -> int:
     """Write the tree in the form of `trees.py`, and return its number of splits.
 
-    `order` is from `sorted_rows`. `thresholds` and `codes` need a place for each of the `drawn`
-    rows, and one more.
+    `thresholds` and `codes` need a place for each of the `drawn` rows, and one more.
     """
     lists, rows, goes_left, losses, sums = room
     size, total, balance = _fill_bag(order, presence, drawn, lists, rows)

@@ -8,7 +8,6 @@ from typing import Any
 
 from llvmlite import ir
 from numba import types
-from numba.core import cgutils
 
 from habitatrf.jit import intrinsic
 
@@ -143,20 +142,6 @@ def add_where_64(_: Any, sums: Any, offset: Any, bits: Any, number: Any) -> Any:
         return context.get_dummy_value()
 
     return types.void(sums, offset, types.uint64, types.int32), generate
-
-
-@intrinsic
-def prefetch(_: Any, array: Any, offset: Any) -> Any:
-    """Start to fetch a cache line that will soon be needed."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        pointer = pointer_into(context, builder, signature, args, 0, ir.IntType(8))
-        kind = ir.FunctionType(ir.VoidType(), [pointer.type, INT32, INT32, INT32])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch")
-        builder.call(function, [pointer, INT32(0), INT32(2), INT32(1)])
-        return context.get_dummy_value()
-
-    return types.void(array, offset), generate
 
 
 @intrinsic

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, ClassVar, TypeVar
 
 import numpy as np
+import pandas as pd
 import xarray as xr
 from pydantic import BaseModel
 
@@ -114,7 +115,15 @@ class Run:
         return dict(self.once("layers", lambda: build_layers(self.frame, covariates, structures)))
 
     def covariates_at(self, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
-        """NaN where the row is -1. What a cropped stack lacks is computed."""
+        """NaN where the row is -1. Species and stages share their cells, so each is read once."""
+        cells, known = rows * self.frame.shape[1] + columns, self.made.get("cells")
+        if len(new := np.setdiff1d(cells, [] if known is None else known.index)):
+            read = pd.DataFrame(self._read_cells(*np.divmod(new, self.frame.shape[1])), new)
+            self.made["cells"] = pd.concat([known, read])
+        return {name: own.to_numpy() for name, own in self.made["cells"].loc[cells].items()}
+
+    def _read_cells(self, rows: np.ndarray, columns: np.ndarray) -> dict[str, np.ndarray]:
+        """What a cropped stack lacks is computed."""
         stack, names = self.stack(), list(self.study.covariates)
         values = values_at(stack[names + [DOMAIN] * self.study.domain.crop_stack], rows, columns)
         if np.any(outside := values.pop(DOMAIN, 1) == 0):

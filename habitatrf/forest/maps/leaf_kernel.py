@@ -12,11 +12,10 @@ from habitatrf.forest.simd import (
     at_most_8,
     at_most_64,
     count_bits,
-    prefetch,
     threshold_of,
 )
 from habitatrf.forest.trees import SPLIT, covariate_of, left_of, right_of
-from habitatrf.jit import inlined, kernel
+from habitatrf.jit import inlined, kernel, prefetch
 
 LADDER = 16 + CELLS  # the last of each row of 16 sorted values, and then all of them
 _FINE, MASKS = 17, 34  # the cells in the first 0 to 16 rows; then those in as many columns

@@ -14,10 +14,10 @@ from habitatrf.forest.maps.buffers import reused
 from habitatrf.forest.maps.leaf_kernel import LADDER, MASKS
 from habitatrf.forest.maps.narrow_kernel import BATCH, SCRATCH, as_blocks, batch_end, narrow, prune
 from habitatrf.forest.maps.region_kernel import CELLS, LEAVES, LEVELS, Region, square_of
-from habitatrf.forest.simd import count_bits, prefetch
+from habitatrf.forest.simd import count_bits
 from habitatrf.forest.trees import subtree_end
 from habitatrf.forest.walk_kernel import walk
-from habitatrf.jit import inlined, kernel
+from habitatrf.jit import inlined, kernel, prefetch
 
 TILE_LEVEL = 3
 _TILE_STEPS, _LEAF_STEPS = 200_000, 16_000  # steps gathered for a block before they are run

@@ -12,7 +12,6 @@ from habitatrf.forest.simd import (
     grades_at_most_64,
     lowest_bit,
     make_step,
-    prefetch,
     threshold_of,
     write_sides_64,
 )
@@ -24,7 +23,7 @@ from habitatrf.forest.trees import (
     right_of,
     subtree_end,
 )
-from habitatrf.jit import inlined, kernel
+from habitatrf.jit import inlined, kernel, prefetch
 
 BATCH = 512  # steps narrowed together, rounded up to whole trees
 _ONE = np.uint64(1)

@@ -2,11 +2,15 @@
 
 import base64
 import io
+import struct
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
 
+import numpy as np
+from isal import isal_zlib
 from matplotlib.axes import Axes
+from matplotlib.backends.backend_agg import FigureCanvasAgg, RendererAgg
 from matplotlib.figure import Figure
 from PIL import Image
 
@@ -14,6 +18,7 @@ from habitatrf.io.files import PathLike, replacing
 from habitatrf.report.figures.style import DOTS_PER_INCH, figure_of
 
 _SCREEN_DOTS_PER_INCH = 100
+_RULER = RendererAgg(1, 1, DOTS_PER_INCH)  # it remembers the sizes of labels, which figures share
 
 
 @dataclass(frozen=True)
@@ -43,16 +48,31 @@ def embed(figure: Figure | Path, most_bytes: int) -> Embedded:
 
 
 def _as_png(figure: Figure) -> bytes:
-    buffer = io.BytesIO()
+    canvas = FigureCanvasAgg(figure)
     with warnings.catch_warnings():
         # A label in a script that the font lacks still reads in the page's tables.
         warnings.filterwarnings("ignore", message="Glyph .* missing from")
         figure.savefig(
-            buffer,
-            format="png",
+            io.BytesIO(),
+            format="rgba",
             dpi=DOTS_PER_INCH,
-            bbox_inches=figure.get_tightbbox().padded(0.08),  # "tight" would draw it all twice
+            bbox_inches=figure.get_tightbbox(_RULER).padded(0.08),  # "tight" would draw it twice
             facecolor="white",
-            pil_kwargs={"compress_level": 2},
         )
-    return buffer.getvalue()
+    return _encoded(np.asarray(canvas.buffer_rgba()))
+
+
+def _encoded(pixels: np.ndarray) -> bytes:
+    """Of RGBA pixels. Pillow takes twenty times as long, for a larger file."""
+    (height, width), per_metre = pixels.shape[:2], round(DOTS_PER_INCH / 0.0254)
+    rows = np.pad(pixels.reshape(height, -1), ((0, 0), (1, 0)))  # a zero says "not filtered"
+    chunks = (
+        b"IHDR" + struct.pack(">II5B", width, height, 8, 6, 0, 0, 0),
+        b"pHYs" + struct.pack(">IIB", per_metre, per_metre, 1),
+        b"IDAT" + isal_zlib.compress(rows.data, 2),
+        b"IEND",
+    )
+    return b"\x89PNG\r\n\x1a\n" + b"".join(
+        (len(chunk) - 4).to_bytes(4) + chunk + isal_zlib.crc32(chunk).to_bytes(4)
+        for chunk in chunks
+    )

@@ -1,5 +1,8 @@
 """The stages that write report.html, the QGIS project and the workbook."""
 
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from contextvars import copy_context
 from pathlib import Path
 from typing import Any, ClassVar
 
@@ -57,8 +60,13 @@ class ReportStage(Stage):
         named = {name for own in self.study.observations for name in own.species}
         species = run.species or (named.pop() if len(named) == 1 else "")
         title = f"{species}: {title}" if species else title
-        result = run.summary(StrataSummary).chapter(run.folder, facts, self._atlas(title, {}))
-        self._write(title, [result], f"{run.summary(FitSummary).rows.kept:,} samples")
+        # Drawing needs the GIL, and reading the maps hardly does. The warning filters are put
+        # back, since libraries on two threads can leave each other's in place.
+        with warnings.catch_warnings(), ThreadPoolExecutor(1) as pool:
+            atlas = pool.submit(copy_context().run, self._atlas, title, {})
+            chapters = self._chapters()
+        result = run.summary(StrataSummary).chapter(run.folder, facts, atlas.result())
+        self._write(title, [result, *chapters], f"{run.summary(FitSummary).rows.kept:,} samples")
         return Summary()
 
     def _atlas(self, title: str, species: dict[str, Path]) -> str:
@@ -70,10 +78,12 @@ class ReportStage(Stage):
         others = [own for own in catalogue.maps if own.species and not own.is_prediction]
         return describe(catalogue, [own for own in layers if own not in others], served=False)
 
+    def _chapters(self) -> list[Chapter]:
+        stages = [self.run.stages[name] for name in _CHAPTERS if name in self.run.summaries]
+        return [chapter for stage in stages for chapter in stage.chapters()]
+
     def _write(self, title: str, chapters: list[Chapter], size: str) -> None:
         run, messages = self.run, self.run.messages
-        for name in _CHAPTERS:
-            chapters += run.stages[name].chapters() if name in run.summaries else []
         species = {name: findings_of(run.parts[name]) for name in run.compared()}
         telling = tell_study(
             findings_of(run), species, self.study.forest.folds, methods_of(run), self.study.seed
@@ -112,5 +122,5 @@ class ComparisonStage(ReportStage):
         title = self.study.title or "Habitat maps"
         content = self._atlas(title, {name: run.parts[name].folder for name in figures})
         chapters[0] = Chapter(chapters[0].title, [*chapters[0].blocks, Zoomable(content, None)])
-        self._write(title, chapters, f"{len(figures)} species")
+        self._write(title, chapters + self._chapters(), f"{len(figures)} species")
         return Summary()
