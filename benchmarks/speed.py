@@ -9,7 +9,7 @@ from benchmarks.workload import Workload
 
 @dataclass(frozen=True)
 class Target:
-    """Times faster; or, for a rerun, seconds."""
+    """The least times faster; or the most of another unit."""
 
     must: float
     aim: float
@@ -23,7 +23,7 @@ class Target:
 
 # Each part yields its work, its figure and the details, once for each of its targets.
 PARTS = {
-    "published": (whole_runs.published, [Target(1.7, 3.5)]),
+    "published": (whole_runs.published, [Target(1.7, 3.5), Target(2, 2, " GB")]),
     "red-snapper": (whole_runs.red_snapper, [Target(1.7, 5), Target(2.5, 5)]),
     "rough": (prediction.on_rough_layers, [Target(40, 60)] * 2),
     "water": (prediction.on_all_water, [Target(134, 200)]),

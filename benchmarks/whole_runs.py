@@ -6,9 +6,10 @@ import re
 import shutil
 import subprocess
 import tarfile
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, replace
 from pathlib import Path
+from statistics import fmean
 
 import numpy as np
 import pandas as pd
@@ -71,28 +72,41 @@ def require_same(one: Path, other: Path) -> None:
                 assert np.array_equal(*cells, equal_nan=True), f"{twin} differs"
 
 
-def _against(work: str, before: Ran, now: Ran) -> Measured:
-    require_same(before.results, now.results)
-    detail = f"{now} ({now.stages}), against {before} ({before.stages})"
-    return work, before.seconds / now.seconds, detail
+def _against_first_release(
+    workload: Workload, study: Path, ways: Mapping[str, tuple[Path, list[str]]]
+) -> Iterator[tuple[Measured, float]]:
+    """With our peak gigabytes. A way is a folder for its results, and words for its command.
+
+    Ours runs before 0.1.0 and again after it, so that a machine that slows down slows both.
+    """
+    code = first_release(workload)
+    earlier = {work: run(study, out, *words) for work, (out, words) in ways.items()}
+    theirs = run(study, workload.folder / "before", code=code)
+    for work, (out, words) in ways.items():
+        ours = earlier[work], run(study, out, *words)
+        require_same(theirs.results, out)
+        detail = f"{ours[0]}, then {ours[1]} ({ours[1].stages}), against {theirs} ({theirs.stages})"
+        ratio = theirs.seconds / fmean(own.seconds for own in ours)
+        yield (work, ratio, detail), max(own.gigabytes for own in ours)
+    shutil.rmtree(theirs.results)
 
 
 def published(workload: Workload) -> Iterator[Measured]:
-    before = run(workload.study, workload.folder / "before", code=first_release(workload))
-    now = run(workload.study, workload.study.parent / "results")
-    assert now.gigabytes < 2, f"it took {now}"
-    yield _against("The published job, against 0.1.0", before, now)
-    shutil.rmtree(before.results)
+    ways = {"The published job, against 0.1.0": (workload.study.parent / "results", [])}
+    for measured, gigabytes in _against_first_release(workload, workload.study, ways):
+        yield measured
+        yield "Its peak memory", gigabytes, "the greater of the two runs'"
 
 
 def red_snapper(workload: Workload) -> Iterator[Measured]:
-    study, out = DATA / "red_snapper.toml", workload.folder / "now"
-    before = run(study, workload.folder / "before", code=first_release(workload))
-    yield _against("Red snapper, against 0.1.0", before, run(study, out))
-    cropped = run(study, out, "--set", "domain.crop_stack=true")
-    yield _against("The same with `crop_stack`", before, cropped)
-    for folder in (before.results, out):
-        shutil.rmtree(folder)
+    out = workload.folder / "now"
+    ways = {
+        "Red snapper, against 0.1.0": (out, []),
+        "The same with `crop_stack`": (out, ["--set", "domain.crop_stack=true"]),
+    }
+    for measured, _ in _against_first_release(workload, DATA / "red_snapper.toml", ways):
+        yield measured
+    shutil.rmtree(out)
 
 
 def twelve_species(workload: Workload) -> Iterator[Measured]:

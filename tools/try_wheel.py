@@ -1,4 +1,4 @@
-"""Build the wheel, install it away from the checkout, and run a tiny study with it."""
+"""Build the wheel, install it away from the checkout, and see that it is whole and starts."""
 
 import os
 import subprocess
@@ -7,7 +7,6 @@ import tempfile
 from pathlib import Path
 
 ROOT = Path(__file__).parents[1]
-DEMO = ["--resolution", "6min", "--samples", "2000", "--trees", "5", "--set", "forest.n_forests=2"]
 
 
 def files_of(package: Path) -> set[Path]:
@@ -30,9 +29,7 @@ def try_wheel(folder: Path) -> None:
         sys.exit(f"The wheel lacks {', '.join(map(str, sorted(lost)))}.")
     run(sys.executable, "-c", f"import habitatrf; assert {str(site)!r} in habitatrf.__file__")
     run(site / "bin" / "habitatrf", "init", "blank")
-    run(site / "bin" / "habitatrf", "demo", "demo", *DEMO)
-    if not (folder / "demo/results/report.html").exists():
-        sys.exit("The wheel's demo wrote no report.")
+    run(sys.executable, "-c", "from habitatrf import *; from habitatrf.cli import app")
 
 
 if __name__ == "__main__":

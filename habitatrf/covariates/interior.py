@@ -30,7 +30,8 @@ class Interior:
 
     def covers(self, frame: Frame, rows: range, columns: range) -> np.ndarray:
         inside = np.zeros((len(rows), len(columns)), dtype=bool)
-        x, y = frame.x_at(np.array(columns)), frame.y_at(np.array(rows))
+        x = frame.x_at(np.arange(columns.start, columns.stop, columns.step))
+        y = frame.y_at(np.arange(rows.start, rows.stop, rows.step))
         for turn in (-360, 0, 360) if frame.crs.is_geographic else (0,):
             if x[0] + turn <= self.east and x[-1] + turn >= self.west:
                 _mark_inside(self.edges, x + turn, -y, inside)

@@ -5,6 +5,7 @@ from hypothesis import strategies as st
 from sklearn.metrics import roc_auc_score
 
 import habitatrf as hrf
+from habitatrf.forest import growing
 from habitatrf.forest.growing import Training
 from habitatrf.forest.member import Forest
 from habitatrf.forest.trees import SPLIT, Trees
@@ -127,3 +128,13 @@ def test_a_large_root_is_cut_exactly_however_small_its_gain(seed):
             gain = gap**2 / (total[cut] * (total[-1] - total[cut]))
             cuts.append((gain, covariate, (levels[cut] + levels[cut + 1]) / 2))
     assert (tree.codes[0] >> 4, tree.thresholds[0]) == max(cuts)[1:]
+
+
+@pytest.mark.parametrize("most_draws", [1, 700, 10**6])
+def test_trees_that_are_grown_together_are_those_grown_alone(monkeypatch, most_draws):
+    random = np.random.default_rng(0)
+    values, presence = random.random((300, 3), np.float32), random.integers(2, size=300, dtype="u1")
+    training = Training(values, presence, 2, 100, (1, 0), "presorted")
+    alone = Trees.join([training.grow(range(tree, tree + 1)) for tree in range(3, 10)])
+    monkeypatch.setattr(growing, "_MOST_DRAWS", most_draws)
+    np.testing.assert_equal(vars(training.grow(range(3, 10))), vars(alone))

@@ -17,6 +17,7 @@ from habitatrf.covariates import distance
 from habitatrf.forest.growing import Training
 from habitatrf.io.store import layer_store
 from habitatrf.study import stage as stage_module
+from habitatrf.study.runner import Runner
 from habitatrf.study.stages import STAGES
 from habitatrf.study.stages.strata_stage import CutoffsStage
 
@@ -131,6 +132,19 @@ def test_finished_chunks_and_forests_are_kept(study, calls):
     chunks.clear()
     interrupted_then_resumed(study, "predict", "Predicting", 4)
     assert_only_the_fifth_may_be_repeated(chunks, layers=2)
+
+
+def test_a_cell_is_read_once_for_all_who_ask(study, calls):
+    stack = hrf.open_stack(hrf.run_study(study, stage="stack").folder / "stack.zarr").compute()
+    run, reads = Runner(study, None, (), None).run, calls(stage_module, "values_at")
+    random, asked = np.random.default_rng(0), set()
+    for count in (5, 40, 40, 0):
+        rows, columns = random.integers(30, 36, (2, count))
+        found = run.covariates_at(np.r_[rows, -1], np.r_[columns, 0])
+        for name, layer in stack.drop_vars("domain").items():
+            np.testing.assert_array_equal(found[name], np.r_[layer.values[rows, columns], np.nan])
+        asked |= set(zip(rows, columns, strict=True))
+    assert sum((rows >= 0).sum() for _, rows, _ in reads) == len(asked)
 
 
 def test_a_change_redoes_just_what_depends_on_it(study, calls, tmp_path):

@@ -133,9 +133,9 @@ def read_colours(path: PathLike) -> np.ndarray | None:
         return np.array(list(file.colormap(1).values()), np.uint8)
 
 
-def _opened(path: Path, **options: str) -> Any:
+def _opened(path: Path) -> Any:
     try:
-        return rasterio.open(path, **options)
+        return rasterio.open(path)
     except RasterioError as error:
         raise InputError(f"{path} cannot be read as a GeoTIFF ({error}).") from None
 
