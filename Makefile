@@ -7,7 +7,7 @@ BIN = $(VENV)/bin
 test test-oldest: export OPENBLAS_NUM_THREADS = 1
 PYTEST = -m pytest -q -n auto --maxprocesses 4 --dist loadfile $(ARGS)
 
-.PHONY: demo test test-wheel test-oldest lint docs benchmark pin
+.PHONY: demo test test-wheel test-oldest lint docs site benchmark pin
 
 # Once the demo has its survey, it is a study like any other, and may be edited.
 demo: $(VENV)/.installed
@@ -30,6 +30,9 @@ lint: $(VENV)/.installed-dev
 
 docs: $(VENV)/.installed-dev
 	$(BIN)/python -m tools.reference
+	@$(MAKE) --no-print-directory site
+
+site: $(VENV)/.installed-dev
 	NO_MKDOCS_2_WARNING=1 $(BIN)/mkdocs build
 	@echo Open build/site/index.html
 

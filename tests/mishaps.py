@@ -3,6 +3,7 @@
 import contextlib
 import multiprocessing
 import os
+import signal
 import sys
 import time
 from pathlib import Path
@@ -64,6 +65,7 @@ def signalled(arguments, stage_name, number):
             return execute(self)
 
     stage.execute = doomed
+    signal.signal(signal.SIGINT, signal.default_int_handler)  # a shell's background job ignores it
     command(arguments)
 
 

@@ -20,6 +20,7 @@ from habitatrf.forest.grow_simd import (
     WEIGHT_SHIFT,
     copy_chosen,
     flags_of_eight,
+    nonzero_of_eight,
     write_losses,
 )
 from habitatrf.forest.simd import at_most_16, count_bits, lowest_bit
@@ -27,7 +28,7 @@ from habitatrf.forest.trees import ABSENT, PRESENT, SPLIT, covariate_of
 from habitatrf.jit import inlined, kernel
 
 LARGEST_BAG = _SHARED = 1 << WEIGHT_SHIFT - 1
-_ROW = 2**31 - 1
+_RANK = 2**31 - 1
 _ONE, _HALF = np.uint64(1), np.uint64(32)
 
 
@@ -52,23 +53,21 @@ class Room(NamedTuple):
         )
 
 
-def sorted_rows(values: np.ndarray) -> np.ndarray:
-    """For each covariate the rows in rising order, with the top bit set on those that tie.
-
-    They are padded with a row that no bag draws.
-    """
-    order = np.full((values.shape[1], len(values) // LANES * LANES + LANES), len(values), np.int32)
-    for own, column in zip(order[:, : len(values)], values.T, strict=True):
-        own[:] = np.argsort(column)
-        ties = np.flatnonzero(column[own[1:]] == column[own[:-1]])
-        own[np.r_[ties, ties + 1]] |= ~_ROW
-    return order
+def ranks_of(values: np.ndarray) -> np.ndarray:
+    """Each row's place in each covariate's rising order, with the top bit set if it ties."""
+    ranks = np.empty(values.shape[::-1], np.int32)
+    for own, column in zip(ranks, values.T, strict=True):
+        order = np.argsort(column)
+        own[order] = np.arange(len(order))
+        ties = np.flatnonzero(column[order[1:]] == column[order[:-1]])
+        own[order[np.r_[ties, ties + 1]]] |= ~_RANK
+    return ranks
 
 
 @kernel
 def grow_trees(
     values: np.ndarray,
-    order: np.ndarray,
+    ranks: np.ndarray,
     presence: np.ndarray,
     class_rows: tuple[np.ndarray, ...],
     words: np.ndarray,
@@ -77,7 +76,7 @@ def grow_trees(
     min_leaf: int,
     room: Room,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Thresholds and codes, of a tree for each row of `words`. `order` is from `sorted_rows`.
+    """Thresholds and codes, of a tree for each row of `words`. `ranks` is from `ranks_of`.
 
     A small tree takes less time than threads do to pass each other the GIL, hence several at once.
     """
@@ -85,7 +84,7 @@ def grow_trees(
     thresholds, codes = np.empty(most, np.float32), np.empty(most, np.uint16)
     for own in words:
         seed = np.int64(draw_bag(own, class_rows, drawn))
-        rows, tree = (values, order, presence, drawn.ravel()), (thresholds[end:], codes[end:])
+        rows, tree = (values, ranks, presence, drawn.ravel()), (thresholds[end:], codes[end:])
         end += _grow_tree(*rows, max_features, min_leaf, seed, room, *tree)
     return thresholds[:end].copy(), codes[:end].copy()
 
@@ -93,7 +92,7 @@ def grow_trees(
 @kernel
 def _grow_tree(
     values: np.ndarray,
-    order: np.ndarray,
+    ranks: np.ndarray,
     presence: np.ndarray,
     drawn: np.ndarray,
     max_features: int,
@@ -108,7 +107,7 @@ def _grow_tree(
     `thresholds` and `codes` need a place for each of the `drawn` rows, and one more.
     """
     lists, rows, goes_left, losses, sums = room
-    size, total, balance = _fill_bag(order, presence, drawn, lists, rows)
+    size, total, balance = _fill_bag(ranks, presence, drawn, lists, rows)
     n_covariates, width = losses.shape
     covariates, random = np.arange(n_covariates), np.uint64(seed)
     leasts = np.empty(n_covariates, np.float32)
@@ -162,9 +161,10 @@ def _grow_tree(
         right_total, right_balance = total - left_total, balance - left_balance
         between = stop - cut - 1  # the left side is split first, so it goes last
         if abs(left_balance) < left_total or abs(right_balance) < right_total:
-            for place in range(start, stop):
-                number = _number(lists[np.uint64(held), chosen, np.uint64(place)])
-                goes_left[number] = -1 if place <= start + cut else 0
+            for place in range(start, start + cut + 1):
+                goes_left[_number(lists[np.uint64(held), chosen, np.uint64(place)])] = -1
+            for place in range(start + cut + 1, stop):
+                goes_left[_number(lists[np.uint64(held), chosen, np.uint64(place)])] = 0
             _partition(lists, held, covariates[best], start, between, stop, goes_left)
         _push(pending, height, (held, start, between, right_total, right_balance, count, 0))
         _push(pending, height + 1, (1 - held, between, stop, left_total, left_balance, count, 2))
@@ -193,27 +193,29 @@ def _value(
 
 @kernel
 def _fill_bag(
-    order: np.ndarray, presence: np.ndarray, drawn: np.ndarray, lists: np.ndarray, rows: np.ndarray
+    ranks: np.ndarray, presence: np.ndarray, drawn: np.ndarray, lists: np.ndarray, rows: np.ndarray
 ) -> tuple[int, int, int]:
     """Return its number of entries, and their weights' sums without and with the signs."""
-    entries, is_drawn = np.zeros(len(presence), np.int32), np.zeros(len(presence) + 1, np.int8)
-    size = balance = 0
+    entries, size, balance = np.zeros(len(presence) + LANES, np.int32), 0, 0
     for row in drawn:
-        sign, entry = 1 if presence[np.uint64(row)] else -1, entries[np.uint64(row)]
+        sign = 1 if presence[np.uint64(row)] else -1
         # A class has at least as many rows as draws, so no row is drawn 32 times.
-        entries[np.uint64(row)] = entry + (sign << WEIGHT_SHIFT) + size * (entry == 0)
-        rows[np.uint64(size)], is_drawn[np.uint64(row)] = row, -1
-        size, balance = size + (entry == 0), balance + sign
-    for covariate in range(len(order)):
-        offset, kept = covariate * order.shape[1], covariate * lists.shape[2]
-        for place in range(offset, offset + order.shape[1], LANES):
-            bits = flags_of_eight(order, place, _ROW, is_drawn)
-            copy_chosen(order, place, lists, kept, MOVES, bits)
+        entries[np.uint64(row)] += sign << WEIGHT_SHIFT
+        balance += sign
+    weights = np.empty(len(drawn) + 1, np.int32)
+    for row in range(len(presence)):
+        rows[np.uint64(size)], weights[np.uint64(size)] = row, entries[row]
+        size, entries[row] = size + (entries[row] != 0), 0
+    for covariate in range(len(ranks)):
+        for number in range(size):
+            rank = ranks[covariate, rows[number]]
+            entries[np.uint64(rank & _RANK)] = weights[number] | _SHARED * (rank < 0) | number
+        kept = covariate * lists.shape[2]
+        for place in range(0, len(presence), LANES):
+            bits = nonzero_of_eight(entries, place)
+            copy_chosen(entries, place, lists, kept, MOVES, bits)
             kept += count_bits(bits)
-        for place in range(size):
-            own = lists[0, covariate, place]
-            lists[0, covariate, place] = entries[np.uint64(own & _ROW)] | _SHARED * (own < 0)
-        lists[0, covariate, size : size + LANES] = 0  # these are read too, so must be entries
+        entries[:] = 0
     return size, len(drawn), balance
 
 

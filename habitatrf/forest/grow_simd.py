@@ -47,6 +47,16 @@ def flags_of_eight(_: Any, entries: Any, start: Any, mask: Any, flags: Any) -> A
 
 
 @intrinsic
+def nonzero_of_eight(_: Any, entries: Any, start: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
+        own = builder.load(pointer_into(context, builder, signature, args, 0, _WHOLE), align=4)
+        flags = builder.icmp_signed("!=", own, _WHOLE(None))
+        return builder.zext(builder.bitcast(flags, ir.IntType(LANES)), INT64)
+
+    return types.int64(entries, start), generate
+
+
+@intrinsic
 def copy_chosen(_: Any, entries: Any, start: Any, out: Any, at: Any, moves: Any, bits: Any) -> Any:
     """Of eight entries, write those whose bit is set, and then the others."""
 

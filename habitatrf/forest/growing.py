@@ -8,7 +8,7 @@ from sklearn.tree import DecisionTreeClassifier
 
 from habitatrf.errors import InputError
 from habitatrf.forest.bag_kernel import draw_bag, random_words
-from habitatrf.forest.grow_kernel import LARGEST_BAG, Room, grow_trees, sorted_rows
+from habitatrf.forest.grow_kernel import LARGEST_BAG, Room, grow_trees, ranks_of
 from habitatrf.forest.trees import Trees
 
 GROWERS = ("presorted", "scikit-learn")
@@ -32,8 +32,8 @@ class Training:
         return tuple(np.flatnonzero(self.presence == label) for label in (0, 1))
 
     @cached_property
-    def order(self) -> np.ndarray:
-        return sorted_rows(self.values)
+    def ranks(self) -> np.ndarray:
+        return ranks_of(self.values)
 
     @cached_property
     def per_class(self) -> int:
@@ -55,7 +55,7 @@ class Training:
             return Trees.join([Trees.from_sklearn(self.sklearn_tree(tree).tree_) for tree in trees])
         if (draws := 2 * self.per_class) > LARGEST_BAG:
             raise InputError(f"Set `max_per_class` to at most {LARGEST_BAG // 2:,}.")
-        rows = self.values, self.order, self.presence, self.class_rows
+        rows = self.values, self.ranks, self.presence, self.class_rows
         room, grown = Room.of(self.values.shape[1], draws), []
         for batch in np.array_split(trees, min(len(trees) * draws // _MOST_DRAWS + 1, len(trees))):
             words = np.array([self._words(tree) for tree in batch])
