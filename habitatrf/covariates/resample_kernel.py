@@ -246,25 +246,18 @@ def fill_from_nearest(
             for direction in (-1, 1):
                 other = home_row + max(direction, 0)
                 while 0 <= other < height:
-                    # Positions lie within half a cell of home, or on its side away from the rest.
-                    least_down = _gap(
-                        abs(other - home_row) - 0.51 * (other != home_row), heights[other]
-                    )
+                    down, across = heights[other], widths[other]
+                    least_down = _least_gap(other - home_row, down)
                     if least_down >= farthest:
                         break
                     for beside in (before[other, home_column], after[other, home_column]):
-                        across = abs(beside - home_column) - 0.51 * (beside != home_column)
-                        if beside < 0 or least_down + _gap(across, widths[other]) >= farthest:
+                        nearest = least_down + _least_gap(beside - home_column, across)
+                        if beside < 0 or nearest >= farthest:
                             continue
-                        sizes, donor, farthest = (
-                            (heights[other], widths[other]),
-                            other * width + beside,
-                            0.0,
-                        )
+                        donor, farthest = other * width + beside, 0.0
                         for j in range(start, stop):
-                            squared = _gap(other + top - ys[j], sizes[0]) + _gap(
-                                beside + left - xs[j], sizes[1]
-                            )
+                            squared = _gap(other + top - ys[j], down)
+                            squared += _gap(beside + left - xs[j], across)
                             donors[j] += (squared < leasts[j]) * (donor - donors[j])
                             leasts[j] = least = lesser(leasts[j], squared)
                             farthest = greater(farthest, least)
@@ -285,6 +278,12 @@ def _gap(cells: float, size: float) -> float:
     """The squared metres to the edge of a cell whose centre is so many cells away."""
     metres = max(abs(cells) - 0.5, 0.0) * size
     return metres * metres
+
+
+@inlined
+def _least_gap(cells: int, size: float) -> float:
+    """At most the `_gap` from any position in a cell, to the cell so many from it."""
+    return _gap(max(abs(cells) - 0.51, 0.0), size)
 
 
 @kernel
