@@ -23,6 +23,7 @@ from dask.optimization import cull
 from dask.system import CPU_COUNT
 from numpy.typing import DTypeLike
 
+from habitatrf.allocator import keep_freed_memory
 from habitatrf.progress import progress_bar
 
 
@@ -181,10 +182,11 @@ def _run_on_cluster(
 ) -> None:
     from distributed import as_completed
 
+    jobs = {key: (partial(_on_worker, graph[key][0]), *graph[key][1:]) for key in keys}
     # A model travels inside the graph, not by scatter, so that it outlives any worker.
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", message="Sending large graph")
-        futures = client.get(graph, keys, sync=False)
+        futures = client.get({**graph, **jobs}, keys, sync=False)
     try:
         for future in as_completed(futures, loop=client.loop):
             deliver(future.key[1], future.result())
@@ -192,3 +194,8 @@ def _run_on_cluster(
     finally:
         for future in futures:
             future.release()
+
+
+def _on_worker(function: Callable[..., Any], *inputs: Any) -> Any:
+    keep_freed_memory()  # dask starts its workers with the opposite setting
+    return function(*inputs)

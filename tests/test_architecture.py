@@ -8,7 +8,7 @@ import pytest
 
 PACKAGE = Path(__file__).parents[1] / "habitatrf"
 LAYERS = [
-    {"errors", "options", "jit", "progress", "geodesy", "uniform"},
+    {"allocator", "errors", "options", "jit", "progress", "geodesy", "uniform"},
     {"units", "tasks", "part_cells"},
     {"frame"},
     {"projection"},

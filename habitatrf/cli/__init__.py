@@ -1,7 +1,6 @@
 """The command line: parse, call, print. Only the command that was typed is imported."""
 
 import atexit
-import ctypes
 import gc
 import io
 import sys
@@ -12,9 +11,9 @@ from typing import Any
 import typer
 
 from habitatrf import __version__
+from habitatrf.allocator import keep_freed_memory
 from habitatrf.cli.spelling import FLAGS
 
-_TRIM_THRESHOLD, _TOP_PAD, _MMAP_THRESHOLD = -1, -2, -3  # as in malloc.h
 _EARLIER = " Earlier stages run first if they must."
 # Each command is the function of its name in this module of the package.
 COMMANDS = {
@@ -79,18 +78,11 @@ def __getattr__(name: str) -> typer.Typer:
     return build_app()
 
 
-def _keep_freed_memory() -> None:
-    """Else glibc hands each chunk's arrays back to the system, which must clear them anew."""
-    if sys.platform == "linux" and (mallopt := getattr(ctypes.CDLL(None), "mallopt", None)):
-        for option, megabytes in ((_TRIM_THRESHOLD, 48), (_TOP_PAD, 8), (_MMAP_THRESHOLD, 16)):
-            mallopt(option, megabytes << 20)
-
-
 def main() -> None:
     # Left alone, the collector takes a second during the imports and another at the exit.
     gc.set_threshold(50_000)
     atexit.register(gc.freeze)
-    _keep_freed_memory()
+    keep_freed_memory()
     for stream in (sys.stdout, sys.stderr):
         if isinstance(stream, io.TextIOWrapper):  # on Windows, a log has a narrow code page
             stream.reconfigure(errors="backslashreplace")

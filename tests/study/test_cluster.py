@@ -13,6 +13,7 @@ from outputs import digests
 from small_study import add_every_stage, write_small_study
 
 import habitatrf as hrf
+from habitatrf.allocator import keep_freed_memory
 
 pytestmark = pytest.mark.filterwarnings("ignore::habitatrf.HabitatWarning")
 LOOPBACK = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
@@ -52,6 +53,8 @@ def test_a_cluster_writes_the_same_bits(cli, local, cluster, tmp_path):
     for kind in ("building_the_stack", "growing_the_forests", "predicting-"):
         assert any(kind in str(task["key"]) for task in stream.data), kind
     assert len({task["worker"] for task in stream.data}) == 2
+    with Client(cluster[0], set_as_default=False) as client:
+        assert all(client.run(lambda: keep_freed_memory.cache_info().currsize).values())
 
 
 def test_the_model_and_the_segments_reach_each_worker_once(local, cluster, tmp_path):
