@@ -76,6 +76,20 @@ def test_mixed_features_agree_with_shapely_on_a_plane(seed):
     np.testing.assert_allclose(found, truth, atol=0.02)
 
 
+@given(st.integers(0, 10_000))
+def test_points_alone_on_a_plane_give_the_bits_that_they_do_beside_a_line(seed):
+    random = np.random.default_rng(seed)
+    places = np.array([400_000, 3_000_000]) + random.uniform(-4000, 14_000, (seed % 40 + 1, 2))
+    points, far = shapely.points(places), shapely.LineString([(5e5, 3.1e6), (5e5 + 9, 3.1e6)])
+    alone, beside = (
+        hrf.distance_to(UTM, gpd.GeoSeries(shapes, crs=32616))
+        for shapes in (points, [*points, far])
+    )
+    truth = shapely.distance(centres(UTM), shapely.MultiPoint(points))
+    np.testing.assert_allclose(alone, truth, atol=0.02)
+    np.testing.assert_array_equal(alone, beside)
+
+
 @pytest.mark.parametrize(("inside", "factor"), [("zero", 0), ("edge", 1), ("signed", -1)])
 def test_inside_rules_ignore_edges_between_neighbours(inside, factor):
     west = shapely.box(402_000, 3_001_000, 405_000, 3_006_000).difference(
