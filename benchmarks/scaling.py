@@ -1,5 +1,6 @@
 """Ten times the cells, samples and segments, and a cluster: `python -m benchmarks.scaling`."""
 
+import os
 import shutil
 from collections.abc import Iterator
 from dataclasses import replace
@@ -49,17 +50,20 @@ def segments(workload: Workload) -> Iterator[str]:
 
 
 def cluster(workload: Workload) -> Iterator[str]:
-    """The whole job on one and on two worker processes, and what Amdahl's law makes of that."""
+    """The whole job on one and on two worker processes, and what Amdahl's law makes of that.
+
+    The serial time is the first process's CPU time. The two runs' difference is mostly noise.
+    """
     local = {"threads_per_worker": 1, "host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
     runs = []
     for workers in (1, 2):
         with LocalCluster(n_workers=workers, **local) as own:
-            out = workload.folder / f"on-{workers}"
+            out, before = workload.folder / f"on-{workers}", sum(os.times()[2:4])
             runs.append(ran := run(workload.study, out, "--scheduler", own.scheduler_address))
+            serial = sum(os.times()[2:4]) - before  # workers count only once they have ended
         yield f"On {workers} of dask's workers: {ran.seconds:.0f} s ({ran.stages})"
     require_same(*(ran.results for ran in runs))
-    parallel = 2 * (runs[0].seconds - runs[1].seconds)
-    serial = runs[0].seconds - parallel
+    parallel = runs[0].seconds - serial
     yield f"Serial: {serial:.0f} s, or {serial / runs[0].seconds:.0%} of the time on one worker"
     stack, model = (size_of(out / name) for name in ("stack.zarr", "model"))
     maps = sum(map(size_of, out.glob("*.tif")))
