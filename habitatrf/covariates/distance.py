@@ -10,9 +10,10 @@ import numpy as np
 import xarray as xr
 from pyproj import Geod, Transformer
 
-from habitatrf.covariates.distance_kernel import GROUP, LEAF, TILE, tile_distances
+from habitatrf.covariates.distance_kernel import GROUP, TILE, tile_distances, whole_leaves
 from habitatrf.covariates.interior import Interior
-from habitatrf.covariates.shapes import dissolve, segment_ends, shapes_on
+from habitatrf.covariates.points.point_distance import point_distance
+from habitatrf.covariates.shapes import dissolve, is_point, segment_ends, shapes_on
 from habitatrf.covariates.water.water_distance import water_distance
 from habitatrf.errors import InputError, require_choice, warn
 from habitatrf.frame import Frame
@@ -109,6 +110,8 @@ def distance_to_features(
     if not frame.crs.is_geographic:
         _warn_if_distorted(frame)
     shapes = np.concatenate([shapes_on(frame, item)[0] for item in features])
+    if not (land or frame.crs.is_geographic) and is_point(shapes).all():
+        return point_distance(frame, shapes)
     if inside != "zero":
         shapes = dissolve(shapes)
     interior = Interior.of(shapes[:0] if inside == "edge" else shapes)
@@ -172,13 +175,9 @@ def _distance(
 
 
 def _tile_axes(frame: Frame, top: int, left: int) -> tuple[np.ndarray, np.ndarray]:
-    """The kernel's `rows` and `columns`, with the frame's last cell repeated to fill a leaf."""
-
-    def indices(start: int, size: int) -> np.ndarray:
-        stop = min(start + TILE, -(-size // LEAF) * LEAF)
-        return np.minimum(np.arange(start, stop), size - 1)
-
-    y, x = frame.y_at(indices(top, frame.shape[0])), frame.x_at(indices(left, frame.shape[1]))
+    """The kernel's `rows` and `columns`."""
+    y = frame.y_at(whole_leaves(top, top + TILE, frame.shape[0]))
+    x = frame.x_at(whole_leaves(left, left + TILE, frame.shape[1]))
     if not frame.crs.is_geographic:
         x, y = x * frame.metres_per_unit, y * frame.metres_per_unit
         return np.array([np.ones_like(y), y, np.zeros_like(y)]), np.array([x, np.zeros_like(x)])

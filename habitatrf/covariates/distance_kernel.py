@@ -6,19 +6,21 @@ describes both an ellipsoid and a plane. `rows[2]` is 1 / (2 x the Earth's radiu
 A segment is a row of its start (3), its extent (3) and 1 / its squared length (0 for a point).
 """
 
-from typing import Any
-
 import numpy as np
-from llvmlite import ir
-from numba import types
 
-from habitatrf.jit import greater, inlined, intrinsic, kernel, lesser, prefetch
+from habitatrf.jit import greater, inlined, kernel, lesser, prefetch
 
 LEAF = 16
 TILE = 1024
 GROUP = 64  # segments to a bounding sphere
 _LEVELS = 7  # from TILE down to LEAF
 _SLACK = 0.01  # metres, against rounding
+
+
+def whole_leaves(start: int, stop: int, size: int) -> np.ndarray:
+    """The cells of the leaves that a span touches. The last of `size` repeats to fill its leaf."""
+    leaves = -(-min(stop, size) // LEAF)
+    return np.minimum(np.arange(start // LEAF * LEAF, leaves * LEAF), size - 1)
 
 
 @kernel
@@ -44,9 +46,6 @@ def tile_distances(
     lengths = np.full(_LEVELS + 1, len(nearby))
     reach = np.empty((len(nearby), 4))
     cells = np.empty((4, LEAF * LEAF), np.float32)
-    are_points_on_plane = rows[2, 0] == 0
-    for segment in nearby:
-        are_points_on_plane &= segments[segment, 6] == 0
     pending = [(0, 0, 0)]
     while pending:
         level, row, column = pending.pop()
@@ -61,20 +60,9 @@ def tile_distances(
         if side == LEAF:
             for down in range(row - top, row - top + LEAF):  # else writing them waits for memory
                 prefetch(out, down * out.shape[1] + column - left + 2 * LEAF - 1)
-            for cell in range(LEAF * LEAF):
-                cells[3, cell] = np.inf
-            if are_points_on_plane:
-                for step in range(LEAF):
-                    cells[0, step] = columns[0, np.uint64(column + step)] - ball[0]
-                    cells[2, step] = rows[1, np.uint64(row + step)] - ball[2]
-                for index in range(kept):
-                    point = np.uint64(candidates[level + 1, index])
-                    x, z = segments[point, 0] - ball[0], segments[point, 2] - ball[2]
-                    _try_point_on_plane(cells, x, z)
-            else:
-                _place_cells(rows, columns, row, column, ball, cells)
-                for index in range(kept):
-                    _try_segment(segments, candidates[level + 1, index], ball, cells)
+            _place_cells(rows, columns, row, column, ball, cells)
+            for index in range(kept):
+                _try_segment(segments, candidates[level + 1, index], ball, cells)
             _write_arcs(cells, rows, row, row - top, column - left, out)
         else:
             for quarter in range(3, -1, -1):
@@ -178,6 +166,7 @@ def _place_cells(
             cells[0, cell] = radius * columns[0, first + np.uint64(across)] - ball[0]
             cells[1, cell] = radius * columns[1, first + np.uint64(across)] - ball[1]
             cells[2, cell] = height
+            cells[3, cell] = np.inf
 
 
 @inlined
@@ -213,40 +202,6 @@ def _try_point(start: tuple, run: tuple, cells: np.ndarray) -> None:
         z = cells[2, cell] - start[2] - run[2]
         squared = x * x + y * y + z * z
         cells[3, cell] = lesser(squared, cells[3, cell])
-
-
-@intrinsic
-def _try_point_on_plane(_: Any, cells: Any, x: Any, z: Any) -> Any:
-    """The bits of `_try_point`, from one x for each column and one z for each row."""
-
-    def generate(context: Any, builder: Any, signature: Any, args: Any) -> Any:
-        kind, whole = ir.VectorType(ir.FloatType(), LEAF), ir.IntType(32)
-        data = context.make_array(cells)(context, builder, args[0]).data
-
-        def line(field: int, down: int = 0) -> Any:
-            return builder.gep(
-                builder.bitcast(data, kind.as_pointer()), [whole(field * LEAF + down)]
-            )
-
-        def spread(values: Any, lane: int) -> Any:
-            return builder.shuffle_vector(values, values, ir.VectorType(whole, LEAF)([lane] * LEAF))
-
-        def squares(field: int, point: Any) -> Any:
-            point = spread(builder.insert_element(kind(None), point, whole(0)), 0)
-            gaps = builder.fsub(builder.load(line(field), align=4), point)
-            return builder.fmul(gaps, gaps)
-
-        across, along = squares(0, args[1]), squares(2, args[2])
-        for down in range(LEAF):
-            new, old = (
-                builder.fadd(across, spread(along, down)),
-                builder.load(line(3, down), align=4),
-            )
-            least = builder.select(builder.fcmp_ordered("<", new, old), new, old)
-            builder.store(least, line(3, down), align=4)
-        return context.get_dummy_value()
-
-    return types.void(cells, types.float32, types.float32), generate
 
 
 @inlined

@@ -21,7 +21,8 @@ _MARGIN_DEGREES = 15
 def shapes_on(frame: Frame, features: gpd.GeoDataFrame) -> tuple[np.ndarray, np.ndarray]:
     """Single points, lines and polygons in the frame's CRS, and the row that each came from."""
     source = source_of(features)
-    geometries, crs = features.geometry.to_numpy(), features.crs
+    column = features.geometry.values
+    geometries, crs = column.to_numpy(), column.crs
     _require_degrees_if_geographic(geometries, crs, source)
     projection = projection_onto(frame, crs, source)
     require_right_way_round(frame, features, projection)
@@ -42,6 +43,10 @@ def shapes_on(frame: Frame, features: gpd.GeoDataFrame) -> tuple[np.ndarray, np.
     return shapely.set_coordinates(shapes, after), owners
 
 
+def is_point(shapes: np.ndarray) -> np.ndarray:
+    return shapely.get_type_id(shapes) == shapely.GeometryType.POINT
+
+
 def is_polygon(shapes: np.ndarray) -> np.ndarray:
     return shapely.get_type_id(shapes) == shapely.GeometryType.POLYGON
 
@@ -55,8 +60,7 @@ def dissolve(shapes: np.ndarray) -> np.ndarray:
 
 def segment_ends(shapes: np.ndarray) -> np.ndarray:
     """Rows of (x0, y0, x1, y1). A point has length zero; outer rings run anticlockwise."""
-    polygons = is_polygon(shapes)
-    points = shapely.get_type_id(shapes) == shapely.GeometryType.POINT
+    polygons, points = is_polygon(shapes), is_point(shapes)
     rings = shapely.get_rings(shapely.orient_polygons(shapes[polygons]))
     lines = np.concatenate([shapes[~polygons & ~points], rings])
     vertices, line_of = shapely.get_coordinates(lines, return_index=True)

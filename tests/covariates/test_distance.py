@@ -1,3 +1,5 @@
+from dataclasses import replace
+
 import geopandas as gpd
 import numpy as np
 import pyproj
@@ -5,6 +7,7 @@ import pytest
 import shapely
 from hypothesis import given
 from hypothesis import strategies as st
+from scipy.spatial import KDTree
 
 import habitatrf as hrf
 
@@ -88,6 +91,25 @@ def test_points_alone_on_a_plane_give_the_bits_that_they_do_beside_a_line(seed):
     truth = shapely.distance(centres(UTM), shapely.MultiPoint(points))
     np.testing.assert_allclose(alone, truth, atol=0.02)
     np.testing.assert_array_equal(alone, beside)
+
+
+@pytest.mark.parametrize("layout", ["dense", "far", "lattice", "repeated"])
+@pytest.mark.parametrize("crs", [32616, 2236])  # metres and feet
+def test_many_points_on_a_plane_agree_with_a_tree_and_have_the_same_bits_in_any_chunks(layout, crs):
+    random, corner = np.random.default_rng(1), np.array([400_000, 900_000])
+    offsets = {
+        "dense": random.normal(9000, 3000, (20_000, 2)),
+        "far": random.normal(0, [20_000, 5], (300, 2)) - [0, 600_000],  # with many near ties
+        "lattice": np.indices((9, 9)).reshape(2, -1).T * 3100.0,  # with exact ones
+        "repeated": np.full((70, 2), 5000.0),
+    }[layout]
+    points = gpd.GeoSeries(shapely.points(corner + offsets), crs=crs)
+    frame = hrf.Frame.from_bounds((400_000, 900_000, 430_100, 920_300), 100, crs=crs)
+    truth = KDTree(corner + offsets).query(np.dstack(np.meshgrid(frame.x, frame.y)))[0]
+    found = hrf.distance_to(frame, points)
+    np.testing.assert_allclose(found, truth * frame.metres_per_unit, rtol=3e-7, atol=1e-3)
+    for chunks in (13, 100):
+        np.testing.assert_array_equal(hrf.distance_to(replace(frame, chunks=chunks), points), found)
 
 
 @pytest.mark.parametrize(("inside", "factor"), [("zero", 0), ("edge", 1), ("signed", -1)])

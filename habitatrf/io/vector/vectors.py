@@ -144,8 +144,8 @@ def _as_pyogrio_takes_them(places: list[str]) -> Iterator[list[str]]:
 
 def usable_features(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
     """Drop features without a geometry, repair invalid ones and flatten 3-D ones, and say so."""
-    source = source_of(features)
-    vertices, owners = shapely.get_coordinates(features.geometry.values, return_index=True)
+    source, shapes = source_of(features), np.asarray(features.geometry.values)
+    vertices, owners = shapely.get_coordinates(shapes, return_index=True)
     absent = np.bincount(owners, minlength=len(features)) == 0
     absent[owners[~np.isfinite(vertices).all(axis=1)]] = True
     if absent.all():
@@ -156,7 +156,7 @@ def usable_features(features: gpd.GeoDataFrame) -> gpd.GeoDataFrame:
             "coordinates."
         )
     kept = features[~absent] if absent.any() else features.copy(deep=False)
-    shapes = np.array(kept.geometry.values)
+    shapes = shapes[~absent]
     if raised := int(shapely.has_z(shapes).sum()):
         note(f"{source}: {raised:,} geometries have heights, which are ignored.")
         shapes = shapely.force_2d(shapes)

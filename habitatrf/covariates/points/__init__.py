@@ -1,0 +1,1 @@
+"""Distance to points alone, on a projected frame."""
