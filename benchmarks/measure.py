@@ -5,10 +5,11 @@ import platform
 import subprocess
 import sys
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 Measured = tuple[str, float, str]  # the work, its figure, and the details
 
@@ -27,6 +28,16 @@ def timed() -> Iterator[Timing]:
     timing, wall, cpu = Timing(), time.perf_counter(), time.process_time()
     yield timing
     timing.seconds, timing.cpu_seconds = time.perf_counter() - wall, time.process_time() - cpu
+
+
+def best_of_three(work: Callable[..., Any], *arguments: Any) -> tuple[float, Any]:
+    """The seconds of its fastest run, and its result. On a shared machine one run says little."""
+    seconds = []
+    for _ in range(3):
+        with timed() as timing:
+            result = work(*arguments)
+        seconds.append(timing.seconds)
+    return min(seconds), result
 
 
 def _gigabytes(peak: int) -> float:

@@ -6,7 +6,7 @@ from onnx import TensorProto, helper
 from sklearn.ensemble import RandomForestClassifier
 from sklearn.tree import DecisionTreeClassifier
 
-from benchmarks.measure import timed
+from benchmarks.measure import best_of_three
 from habitatrf.forest.trees import Trees
 from habitatrf.tasks import local_workers
 
@@ -23,9 +23,8 @@ def by_scikit_learn(trees: list[DecisionTreeClassifier], tables: list[np.ndarray
         shares[:, 0] = np.eye(2)[shares[:, 0].argmax(axis=1)]
     results = []
     for table in tables:
-        with timed() as timing:
-            probability = forest.predict_proba(table)[:, 1]
-        results.append((timing.seconds, np.rint(probability * len(trees))))
+        seconds, probabilities = best_of_three(forest.predict_proba, table)
+        results.append((seconds, np.rint(probabilities[:, 1] * len(trees))))
     return results
 
 
@@ -34,9 +33,9 @@ def by_onnx_runtime(trees: list[DecisionTreeClassifier], tables: list[np.ndarray
     for start in range(0, len(trees), _TREES_PER_SESSION):
         session = _session(trees[start : start + _TREES_PER_SESSION])
         for place, table in enumerate(tables):
-            with timed() as timing:
-                votes[place] += session.run(None, {"rows": table})[0][:, 0]
-            seconds[place] += timing.seconds
+            taken, outputs = best_of_three(session.run, None, {"rows": table})
+            votes[place] += outputs[0][:, 0]
+            seconds[place] += taken
     return list(zip(seconds, votes, strict=True))
 
 

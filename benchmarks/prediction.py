@@ -1,7 +1,8 @@
 """Prediction with scikit-learn's own trees, beside scikit-learn and ONNX Runtime.
 
 We predict whole tiles, drawn at random. The peers take cells one by one, so they are timed on
-every 64th row of the same tiles, in map order. All start from arrays in memory.
+every 64th row of the same tiles, in map order. All start from arrays in memory, and count with
+the best of three runs.
 """
 
 from collections.abc import Iterator
@@ -15,7 +16,7 @@ from matplotlib.cbook import get_sample_data
 from sklearn.tree import DecisionTreeClassifier
 
 import habitatrf as hrf
-from benchmarks.measure import Measured, Race, timed
+from benchmarks.measure import Measured, Race, best_of_three
 from benchmarks.peer_forests import by_onnx_runtime, by_scikit_learn
 from benchmarks.workload import Workload
 from habitatrf.forest.growing import Training
@@ -141,15 +142,14 @@ def _random_tiles(
 
 
 def _map_heat(work: str, model: hrf.EnsembleForest, tiles: xr.Dataset, every: int = _EVERY) -> Heat:
-    hrf.predict_map(model, tiles.isel(y=slice(1024))).compute()  # compile
     # Chunks are named here, since dask would hash their values, which no stored stack needs.
     chunked = tiles.chunk(1024, token=work)
-    with timed() as timing:
-        probability = hrf.predict_map(model, chunked).compute()["probability"].to_numpy()
+    seconds, maps = best_of_three(lambda: hrf.predict_map(model, chunked).compute())
+    probability = maps["probability"].to_numpy()
     known = np.isfinite(probability)
     columns = [tiles[name].to_numpy()[::every][known[::every]] for name in model.feature_names_in_]
     sampled = probability[::every][known[::every]]
-    return Heat(work, timing.seconds / known.sum(), np.column_stack(columns), sampled)
+    return Heat(work, seconds / known.sum(), np.column_stack(columns), sampled)
 
 
 def _shuffled_heat(model: hrf.EnsembleForest, cells: np.ndarray) -> Heat:
@@ -164,7 +164,5 @@ def _shuffled_heat(model: hrf.EnsembleForest, cells: np.ndarray) -> Heat:
 
 def _table_heat(model: hrf.EnsembleForest, cells: np.ndarray) -> Heat:
     table = pd.DataFrame(cells, columns=model.feature_names_in_)
-    model.predict_proba(table[:10])  # compile
-    with timed() as timing:
-        probability = model.predict_proba(table)[:, 1]
-    return Heat("a table", timing.seconds / len(cells), cells, probability)
+    seconds, probabilities = best_of_three(model.predict_proba, table)
+    return Heat("a table", seconds / len(cells), cells, probabilities[:, 1])

@@ -76,7 +76,7 @@ def _move_rivals_first(points: np.ndarray, count: int, box: tuple) -> int:
         points[0, index], points[1, index] = points[0, kept], points[1, kept]
         points[0, kept], points[1, kept] = x, y
         kept += np.uint64(squared * (1 - _ROUNDING) - gain <= least)
-    return np.int64(kept)
+    return int(np.int64(kept))
 
 
 @intrinsic
