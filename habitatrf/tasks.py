@@ -1,10 +1,12 @@
 """Running work on dask: on local threads, or on the cluster of the active Client."""
 
+import os
+import threading
 import uuid
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextvars import Context, copy_context
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
@@ -25,6 +27,8 @@ from numpy.typing import DTypeLike
 
 from habitatrf.allocator import keep_freed_memory
 from habitatrf.progress import progress_bar
+
+_caller = threading.local()
 
 
 @dataclass(frozen=True)
@@ -145,9 +149,15 @@ class _Folded:
 def _run_on_threads(
     graph: Mapping[Any, Any], keys: list[Any], deliver: Callable[[int, Any], None], workers: int
 ) -> None:
-    pool = ThreadPoolExecutor(workers, initializer=_adopt, initargs=(copy_context(),))
+    pool, unfinished = _kept_pool(workers), set[Future]()
     # Dask keeps what it was asked for, so each result comes in a box that is then emptied.
     boxed = {key: (partial(_boxed, graph[key][0]), *graph[key][1:]) for key in keys}
+
+    def submit(*call: Any) -> Future:
+        # In the caller's context, so that a job's warnings go where the caller's go.
+        unfinished.add(future := pool.submit(copy_context().run, *call))
+        future.add_done_callback(unfinished.discard)
+        return future
 
     def hand_over(key: Any, box: Any, *_: Any) -> None:
         if key in boxed:
@@ -159,22 +169,25 @@ def _run_on_threads(
         with local_callbacks() as users:
             callbacks = [*users, (None, None, None, hand_over, None)]
             # With jobs in the queue, a thread that finishes one need not wait for this one.
-            get_async(pool.submit, 2 * workers, {**graph, **boxed}, keys, callbacks=callbacks)
+            get_async(submit, 2 * workers, {**graph, **boxed}, keys, callbacks=callbacks)
     except KeyboardInterrupt:
         interrupted = True
         raise
     finally:
-        pool.shutdown(wait=not interrupted, cancel_futures=True)
+        running = [future for future in unfinished.copy() if not future.cancel()]
+        wait(running, timeout=0 if interrupted else None)
+
+
+def _kept_pool(workers: int) -> ThreadPoolExecutor:
+    """The calling thread's own. A new thread takes 50 ms to open PROJ's and GDAL's databases."""
+    key = os.getpid(), workers  # a forked process has none of its parent's threads
+    if getattr(_caller, "key", None) != key:
+        _caller.key, _caller.pool = key, ThreadPoolExecutor(workers)
+    return _caller.pool
 
 
 def _boxed(function: Callable[..., Any], *inputs: Any) -> list[Any]:
     return [function(*inputs)]
-
-
-def _adopt(context: Context) -> None:
-    """Send a worker thread's warnings where its caller's go."""
-    for variable, value in context.items():
-        variable.set(value)
 
 
 def _run_on_cluster(

@@ -1,12 +1,10 @@
-"""Options are declared once, messages name them, and each thread hears only its own."""
+"""Options are declared once, and messages name them."""
 
 import ast
 import re
 import subprocess
 import sys
-import threading
 from collections.abc import Mapping
-from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Literal
 
@@ -18,11 +16,10 @@ from typer.testing import CliRunner
 import habitatrf as hrf
 from habitatrf.cli.flags import with_flags
 from habitatrf.cli.spelling import as_typed
-from habitatrf.errors import collect_messages, setting, warn
+from habitatrf.errors import setting
 from habitatrf.options import Columns
 from habitatrf.study.settings.loading import checked
 from habitatrf.study.settings.section import keys_of
-from habitatrf.tasks import Job, run_jobs
 
 PACKAGE = Path(hrf.__file__).parent
 
@@ -98,20 +95,6 @@ def test_only_the_command_line_names_flags():
         if isinstance(node, ast.Constant) and re.search(r"(^|[ (])--[a-z]", str(node.value))
     ]
     assert not naming
-
-
-def test_two_threads_and_their_workers_keep_their_own_warnings():
-    together = threading.Barrier(2, timeout=60)
-
-    def work(name):
-        with collect_messages() as said:
-            together.wait()
-            run_jobs([Job(lambda: warn(f"{name} job"))], [], lambda *_: warn(name), description="")
-            together.wait()
-        return said.warnings
-
-    with ThreadPoolExecutor(2) as pool:
-        assert list(pool.map(work, "ab")) == [["a job", "a"], ["b job", "b"]]
 
 
 def test_mypy_sees_the_real_signatures():

@@ -43,7 +43,11 @@ def read_counts(settings: EstimateSettings) -> SampleSet:
 
 
 def estimate_survey(
-    settings: EstimateSettings, source: TableSource, folder: Path, structures: Path | None = None
+    settings: EstimateSettings,
+    source: TableSource,
+    folder: Path,
+    structures: Path | None = None,
+    samples: SampleSet | None = None,
 ) -> AbundanceSummary:
     """Write the estimate of each species. `structures` counts them by stratum and size."""
     strata_map, excluded = None, [ground.read() for ground in settings.exclude]
@@ -56,7 +60,7 @@ def estimate_survey(
         )
     strata = filter_rows(strata_map.table if strata_map else source.table(), settings.strata_where)
     require_columns(strata, *settings.structures_by * len(settings.given("structures_by")))
-    samples = read_counts(settings)
+    samples = samples or read_counts(settings)
     placed = PlacedSamples.on(strata_map, settings, samples, settings.drop_outside)
     options = settings.arguments_for(estimate_total)
     options |= {"estimator": settings.estimator or "ratio", "count": samples.count}
@@ -116,7 +120,7 @@ class EstimateStage(Stage):
     def prepare(self) -> list[str]:
         settings = self.study.estimate
         assert settings
-        samples = read_counts(settings)
+        self.samples = samples = read_counts(settings)
         for species in samples.amounts:
             filled_counts(samples.of(species), samples.count)
         return [f"Counts for the estimate: {samples.wanted.sum():,} rows"]
@@ -125,7 +129,7 @@ class EstimateStage(Stage):
         settings, folder = self.settings(), self.run.folder
         assert settings
         strata = settings.strata or TableSource(path=folder / STRATA_MAP)
-        return estimate_survey(settings, strata, folder, folder / STRUCTURE_COUNTS)
+        return estimate_survey(settings, strata, folder, folder / STRUCTURE_COUNTS, self.samples)
 
     def chapters(self) -> list[Chapter]:
         return [self.summary.chapter(self.run.folder)]
