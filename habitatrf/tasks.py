@@ -153,9 +153,9 @@ def _run_on_threads(
     # Dask keeps what it was asked for, so each result comes in a box that is then emptied.
     boxed = {key: (partial(_boxed, graph[key][0]), *graph[key][1:]) for key in keys}
 
-    def submit(*call: Any) -> Future:
+    def submit(function: Callable[..., Any], *inputs: Any) -> Future:
         # In the caller's context, so that a job's warnings go where the caller's go.
-        unfinished.add(future := pool.submit(copy_context().run, *call))
+        unfinished.add(future := pool.submit(copy_context().run, partial(function, *inputs)))
         future.add_done_callback(unfinished.discard)
         return future
 
