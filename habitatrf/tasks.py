@@ -6,7 +6,7 @@ import uuid
 import warnings
 from collections.abc import Callable, Hashable, Iterable, Mapping, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor, wait
-from contextvars import copy_context
+from contextvars import ContextVar, copy_context
 from copy import deepcopy
 from dataclasses import dataclass
 from functools import partial
@@ -28,7 +28,8 @@ from numpy.typing import DTypeLike
 from habitatrf.allocator import keep_freed_memory
 from habitatrf.progress import progress_bar
 
-_caller = threading.local()
+_caller, _lasting = threading.local(), threading.local()
+_scratch = ContextVar("scratch", default=_lasting)
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,11 @@ def array_of_tasks(
 
 def local_workers() -> int:
     return int(dask.config.get("num_workers", None) or CPU_COUNT)
+
+
+def thread_scratch() -> dict[str, Any]:
+    """This thread's own. On local threads, what a job leaves there lasts until its run ends."""
+    return vars(_scratch.get())
 
 
 def active_client() -> Any:
@@ -164,7 +170,7 @@ def _run_on_threads(
             # A copy: a small result that is kept in a worker's heap pins the gap around it.
             deliver(key[1], deepcopy(box.pop()))
 
-    interrupted = False
+    interrupted, outer_scratch = False, _scratch.set(threading.local())
     try:
         with local_callbacks() as users:
             callbacks = [*users, (None, None, None, hand_over, None)]
@@ -174,6 +180,7 @@ def _run_on_threads(
         interrupted = True
         raise
     finally:
+        _scratch.reset(outer_scratch)
         running = [future for future in unfinished.copy() if not future.cancel()]
         wait(running, timeout=0 if interrupted else None)
 

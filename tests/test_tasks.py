@@ -1,5 +1,6 @@
 """Jobs on local threads, which are kept from one run to the next."""
 
+import itertools
 import multiprocessing
 import sys
 import threading
@@ -9,7 +10,7 @@ from concurrent.futures import ThreadPoolExecutor
 import pytest
 
 from habitatrf.errors import collect_messages, warn
-from habitatrf.tasks import Job, run_jobs
+from habitatrf.tasks import Job, run_jobs, thread_scratch
 
 
 def results_of(*functions, workers=1):
@@ -54,6 +55,15 @@ def test_no_job_is_still_at_work_once_another_has_raised():
     with pytest.raises(ZeroDivisionError):
         results_of(slow, lambda: together.wait() / 0, workers=2)
     assert finished
+
+
+def test_jobs_share_their_threads_scratch_until_their_run_ends():
+    def leave():
+        return thread_scratch().setdefault("number", next(numbers))
+
+    numbers = itertools.count()
+    assert results_of(leave, leave) == [0, 0]
+    assert results_of(leave) == [2]
 
 
 def test_a_job_can_run_jobs():
